@@ -1,0 +1,252 @@
+//! Every kind of datagram. `protocol.md` says what each means and when it may be sent.
+
+use crate::code::Code;
+use crate::fields::{self, Fields, Malformed, Secret};
+use crate::{frame, structures};
+
+/// The protocol version that this codec speaks.
+pub const VERSION: u16 = 1;
+/// The largest body of a client's datagram other than Publish.
+pub const CONTROL_BYTES_MAX: usize = 256 * 1024;
+
+pub const KIND_PUBLISH: u8 = 16;
+pub const KIND_DELIVER: u8 = 64;
+
+/// Whether datagrams of this kind belong to the session rather than to one connection: they are
+/// counted, acknowledged, and sent again after a resume.
+pub fn is_sequenced(kind: u8) -> bool {
+    kind >= 16
+}
+
+structures! {
+    /// The client's first datagram on each connection.
+    pub struct Hello {
+        /// The highest version that the client speaks.
+        1 version: u16,
+        /// Empty to let the broker choose.
+        2 name: String,
+        /// Random, and new at each start of the client.
+        3 instance: Secret,
+        /// Rises with each connection that the instance opens.
+        4 attempt: u64,
+        /// The session to resume, or 0.
+        5 session: u64,
+        6 token: Secret,
+        /// Sequenced datagrams received in that session.
+        7 received: u64,
+    }
+
+    /// The broker's answer to Hello.
+    pub struct Welcome {
+        1 version: u16,
+        2 name: String,
+        /// Equal to Hello's if the session was resumed.
+        3 session: u64,
+        4 token: Secret,
+        5 received: u64,
+        /// Why the session named in Hello could not be resumed.
+        6 previous_end: Option<Code>,
+        7 message_bytes_max: u32,
+        8 datagram_bytes_max: u32,
+        9 heartbeat_ms: u32,
+        10 heartbeat_misses: u32,
+        11 stall_ms: u32,
+        12 grace_ms: u32,
+    }
+
+    /// A sign of life, and the acknowledgement of sequenced datagrams.
+    pub struct Heartbeat {
+        1 received: u64,
+    }
+
+    /// The last datagram on a connection.
+    pub struct Close {
+        1 code: Code,
+        2 text: String,
+    }
+
+    /// Asks for a Receipt without delay.
+    pub struct Flush {
+        1 through: u64,
+    }
+
+    /// Asks for credit.
+    pub struct Want {
+        /// The credit that the client must hold to go on.
+        1 bytes: u64,
+        /// A reply is waiting, so the broker may use its reserve.
+        2 for_reply: bool,
+    }
+
+    /// Grants credit or, from the client, gives it back.
+    pub struct Credit {
+        1 bytes: u64,
+    }
+
+    pub struct Subscribe {
+        /// Chosen by the client, above 0. It names both the call and the subscription.
+        1 id: u32,
+        2 pattern: String,
+        3 window_bytes: u32,
+        4 window_messages: u32,
+        /// The `drop` policy rather than `wait`.
+        5 drop_when_full: bool,
+    }
+
+    pub struct Unsubscribe {
+        1 id: u32,
+    }
+
+    /// Reports what the application has taken since the last report.
+    pub struct Consumed {
+        1 advances: Vec<Advance>,
+    }
+
+    pub struct Advance {
+        1 subscription: u32,
+        2 messages: u32,
+        3 bytes: u64,
+    }
+
+    /// Every message up to this number is settled: accepted, unless a Refused said otherwise.
+    pub struct Receipt {
+        1 through: u64,
+    }
+
+    pub struct Refused {
+        1 first: u64,
+        2 count: u32,
+        3 code: Code,
+        4 text: String,
+    }
+
+    /// A full subscription holds back the topics that match its pattern.
+    pub struct Hold {
+        1 id: u64,
+        2 pattern: String,
+        /// Further bytes that may be published to those topics.
+        3 allowance_bytes: u64,
+        /// The subscription's id, if it is the publisher's own.
+        4 own_subscription: u32,
+    }
+
+    pub struct Release {
+        1 id: u64,
+    }
+
+    /// The end of a call. It succeeded unless it has a code.
+    pub struct Done {
+        1 id: u32,
+        2 code: Option<Code>,
+        3 text: String,
+    }
+
+    /// Messages that a subscription missed at this point.
+    pub struct Gap {
+        1 subscription: u32,
+        2 count: u64,
+    }
+}
+
+/// Records numbered from `first`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Publish<'a> {
+    pub first: u64,
+    /// What the client adds about these records, as tagged fields.
+    pub fields: &'a [u8],
+    pub records: &'a [u8],
+}
+
+impl Publish<'_> {
+    /// Starts the datagram. Its records follow, and then [`frame::seal`].
+    pub fn begin(out: &mut Vec<u8>, first: u64, fields: &[u8]) {
+        frame::begin(out, KIND_PUBLISH);
+        out.extend_from_slice(&first.to_be_bytes());
+        fields::put_varint(out, fields.len());
+        out.extend_from_slice(fields);
+    }
+}
+
+macro_rules! datagrams {
+    ($($kind:literal $variant:ident($structure:ident),)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub enum Datagram<'a> {
+            $($variant($structure),)*
+            Publish(Publish<'a>),
+            /// Runs, to be read with [`crate::deliver::Run::take`].
+            Deliver(&'a [u8]),
+            /// A kind from a later version.
+            Unknown(u8),
+        }
+
+        impl<'a> Datagram<'a> {
+            /// Reads the body of a frame.
+            pub fn decode(mut body: &'a [u8]) -> Result<Datagram<'a>, Malformed> {
+                let [kind] = fields::take_array(&mut body)?;
+                Ok(match kind {
+                    $($kind => Datagram::$variant($structure::read_fields(body)?),)*
+                    KIND_PUBLISH => {
+                        let first = fields::take_u64(&mut body)?;
+                        let fields = fields::take_sized(&mut body)?;
+                        Datagram::Publish(Publish { first, fields, records: body })
+                    }
+                    KIND_DELIVER => Datagram::Deliver(body),
+                    _ => Datagram::Unknown(kind),
+                })
+            }
+
+            pub fn kind(&self) -> u8 {
+                match self {
+                    $(Datagram::$variant(_) => $kind,)*
+                    Datagram::Publish(_) => KIND_PUBLISH,
+                    Datagram::Deliver(_) => KIND_DELIVER,
+                    Datagram::Unknown(kind) => *kind,
+                }
+            }
+
+            /// The whole datagram, with its frame.
+            pub fn encode(&self) -> Vec<u8> {
+                let mut out = Vec::with_capacity(32);
+                match self {
+                    $(Datagram::$variant(structure) => {
+                        frame::begin(&mut out, $kind);
+                        structure.write_fields(&mut out);
+                    })*
+                    Datagram::Publish(publish) => {
+                        Publish::begin(&mut out, publish.first, publish.fields);
+                        out.extend_from_slice(publish.records);
+                    }
+                    Datagram::Deliver(runs) => {
+                        frame::begin(&mut out, KIND_DELIVER);
+                        out.extend_from_slice(runs);
+                    }
+                    Datagram::Unknown(kind) => frame::begin(&mut out, *kind),
+                }
+                frame::seal(&mut out, &[]);
+                out
+            }
+        }
+    };
+}
+
+datagrams! {
+    1 Hello(Hello),
+    2 Welcome(Welcome),
+    3 Heartbeat(Heartbeat),
+    4 Close(Close),
+
+    17 Flush(Flush),
+    18 Want(Want),
+    19 GiveBack(Credit),
+    20 Subscribe(Subscribe),
+    21 Unsubscribe(Unsubscribe),
+    22 Consumed(Consumed),
+
+    65 Receipt(Receipt),
+    66 Refused(Refused),
+    67 Credit(Credit),
+    68 Hold(Hold),
+    69 Release(Release),
+    70 Done(Done),
+    71 Gap(Gap),
+}

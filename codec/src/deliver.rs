@@ -1,0 +1,49 @@
+//! The contents of a Deliver datagram: runs of records, each for one subscription.
+
+use crate::fields::{self, Malformed};
+
+/// The subscription that every session has without asking: the replies to its requests.
+pub const REPLIES: u32 = 0;
+
+/// Consecutive records for one subscription.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run<'a> {
+    pub subscription: u32,
+    pub count: u32,
+    /// What the broker adds about these records, as tagged fields.
+    pub fields: &'a [u8],
+    pub records: &'a [u8],
+}
+
+impl<'a> Run<'a> {
+    /// Takes one run from the front of `input`.
+    #[inline]
+    pub fn take(input: &mut &'a [u8]) -> Result<Run<'a>, Malformed> {
+        let subscription = fields::take_u32(input)?;
+        let count = fields::take_u32(input)?;
+        let records_bytes = fields::take_u32(input)?;
+        let fields = fields::take_sized(input)?;
+        let records = fields::take(input, records_bytes as usize)?;
+        Ok(Run { subscription, count, fields, records })
+    }
+
+    /// Appends all of the run but its records, which must follow.
+    #[inline]
+    pub fn put_header(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.subscription.to_be_bytes());
+        out.extend_from_slice(&self.count.to_be_bytes());
+        out.extend_from_slice(&(self.records.len() as u32).to_be_bytes());
+        fields::put_varint(out, self.fields.len());
+        out.extend_from_slice(self.fields);
+    }
+
+    /// Makes the header at the start of `earlier` cover this run's records too.
+    #[inline]
+    pub fn extend_header(&self, earlier: &mut [u8]) {
+        let (words, _) = earlier.as_chunks_mut::<4>();
+        if let [_, count, bytes, ..] = words {
+            *count = (u32::from_be_bytes(*count) + self.count).to_be_bytes();
+            *bytes = (u32::from_be_bytes(*bytes) + self.records.len() as u32).to_be_bytes();
+        }
+    }
+}
