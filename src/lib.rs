@@ -1,1 +1,50 @@
-//! The niobus broker.
+//! A publish/subscribe broker that runs inside your program, or alone as the `niobus` binary.
+//!
+//! ```
+//! use niobus::Broker;
+//! use niobus_client::{Client, Message};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let broker = Broker::builder().listen("127.0.0.1:0").start()?;
+//!
+//! let client = Client::connect(broker.local_addr())?;
+//! let weather = client.subscribe("weather.>")?;
+//! client.publish(Message::new("weather.JFK", "gusty"))?;
+//! assert_eq!(weather.recv()?.body(), b"gusty");
+//!
+//! client.close()?;
+//! broker.shutdown()?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The broker installs no logger and no signal handler, and several can share a process.
+//!
+//! # Layout
+//!
+//! Each module uses only those below it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `broker` | Starts and stops the threads |
+//! | `driver` | Feeds the engine with input and the time, and carries out what it returns |
+//! | `engine` | The whole broker as a state machine with no sockets and no clock |
+//! | `session` | One client's state: its reliable stream, credit and queues |
+//! | `routing` | From a topic to its subscriptions |
+//! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
+//! | `budget`, `config` | The memory limit, and all other settings |
+
+mod broker;
+mod budget;
+mod config;
+mod driver;
+mod engine;
+mod error;
+mod routing;
+mod session;
+mod stats;
+mod transport;
+
+pub use broker::{Broker, Builder};
+pub use error::Error;
+pub use stats::Stats;

@@ -91,8 +91,12 @@ structures! {
         4 window_messages: u32,
         /// The `drop` policy rather than `wait`.
         5 drop_when_full: bool,
+        /// An earlier subscription whose queue and window this one shares. The ids of one queue's
+        /// subscriptions are consecutive.
+        6 shares: u32,
     }
 
+    /// Ends a subscription and all that share its queue.
     pub struct Unsubscribe {
         1 id: u32,
     }

@@ -1,0 +1,154 @@
+//! Every setting, its default and its bounds.
+
+mod units;
+
+use std::path::Path;
+use std::time::Duration;
+
+use niobus_codec::text;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::error::Error;
+
+const MIB: usize = 1 << 20;
+const WORKERS_MAX: usize = 256;
+const MESSAGE_BYTES_CEILING: usize = 128 * MIB;
+/// Room in a datagram beside the largest body, for its topic, properties and headers.
+const DATAGRAM_SLACK_BYTES: usize = 128 * 1024;
+/// Times that the handshake states, in 32 bits of milliseconds, stay under this.
+const INTERVAL_MAX: Duration = Duration::from_secs(30 * 86_400);
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) listen: String,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) read_workers: usize,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) write_workers: usize,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) memory_max: usize,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) message_max: usize,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) queue_max: usize,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) connections_max: usize,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) subscriptions_max: usize,
+    pub(crate) force_drop: bool,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) heartbeat: Duration,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) heartbeat_misses: u32,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) stall_limit: Duration,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) grace: Duration,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) handshake_timeout: Duration,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) shutdown_timeout: Duration,
+    /// Clients' profiles may share the file.
+    #[serde(rename = "profile")]
+    _profiles: IgnoredAny,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        // Half the cores for each pool. Past four, workers only wait for each other.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = (cores / 2).clamp(1, 4);
+        Config {
+            listen: "127.0.0.1:7411".into(),
+            read_workers: workers,
+            write_workers: workers,
+            memory_max: 256 * MIB,
+            message_max: MIB,
+            queue_max: 8 * MIB,
+            connections_max: 65_536,
+            subscriptions_max: 2_000_000,
+            force_drop: false,
+            heartbeat: Duration::from_secs(2),
+            heartbeat_misses: 3,
+            stall_limit: Duration::from_secs(2),
+            grace: Duration::from_secs(10),
+            handshake_timeout: Duration::from_secs(5),
+            shutdown_timeout: Duration::from_secs(5),
+            _profiles: IgnoredAny,
+        }
+    }
+}
+
+impl Config {
+    pub(crate) fn from_file(path: &Path) -> Result<Config, Error> {
+        let fail = |cause: String| Error::Config(format!("{}: {cause}", path.display()));
+        let bytes =
+            std::fs::read(path).map_err(|error| fail(format!("cannot be read: {error}")))?;
+        Config::parse(&text::decode_file(&bytes).map_err(fail)?).map_err(fail)
+    }
+
+    fn parse(source: &str) -> Result<Config, String> {
+        let config: Config = toml::from_str(source).map_err(|error| {
+            text::locate(source, error.span().map_or(0, |span| span.start), error.message())
+        })?;
+        config.check_bounds().map_err(|(key, cause)| {
+            let sets_key = |line: &str| line.split('=').next().map(str::trim) == Some(key);
+            match source.lines().position(sets_key) {
+                Some(index) => format!("line {}, key `{key}`: {cause}", index + 1),
+                None => format!("key `{key}`: {cause}"),
+            }
+        })?;
+        Ok(config)
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.check_bounds().map_err(|(key, cause)| Error::Config(format!("`{key}`: {cause}")))
+    }
+
+    fn check_bounds(&self) -> Result<(), (&'static str, String)> {
+        // The reserve, an eighth of the memory, must hold the largest message.
+        let memory_min = self.datagram_bytes_max().saturating_mul(8);
+        let counts = [
+            ("read_workers", self.read_workers, 1, WORKERS_MAX),
+            ("write_workers", self.write_workers, 1, WORKERS_MAX),
+            ("message_max", self.message_max, 1, MESSAGE_BYTES_CEILING),
+            ("memory_max", self.memory_max, memory_min, usize::MAX),
+            ("queue_max", self.queue_max, 1, usize::MAX),
+            ("connections_max", self.connections_max, 1, 1 << 24),
+            ("subscriptions_max", self.subscriptions_max, 1, 1 << 30),
+            ("heartbeat_misses", self.heartbeat_misses as usize, 2, 1000),
+        ];
+        for (key, value, min, max) in counts {
+            if value < min {
+                return Err((key, format!("{value} is too small: set at least {min}")));
+            } else if value > max {
+                return Err((key, format!("{value} is too large: set at most {max}")));
+            }
+        }
+        let times = [
+            ("heartbeat", self.heartbeat),
+            ("stall_limit", self.stall_limit),
+            ("grace", self.grace),
+            ("handshake_timeout", self.handshake_timeout),
+            ("shutdown_timeout", self.shutdown_timeout),
+        ];
+        let allowed = Duration::from_millis(10)..=INTERVAL_MAX;
+        match times.into_iter().find(|(_, time)| !allowed.contains(time)) {
+            Some((key, time)) => Err((key, format!("{time:?} is not between 10ms and 30d"))),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn datagram_bytes_max(&self) -> usize {
+        self.message_max
+            .max(niobus_codec::datagram::CONTROL_BYTES_MAX)
+            .saturating_add(DATAGRAM_SLACK_BYTES)
+    }
+
+    /// The silence after which a link counts as lost.
+    pub(crate) fn silence_max(&self) -> Duration {
+        self.heartbeat * self.heartbeat_misses
+    }
+}

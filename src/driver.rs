@@ -1,0 +1,176 @@
+//! Connects the engine to the transport and the clock.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use niobus_codec::fields::Secret;
+use niobus_codec::frame::FrameError;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::config::Config;
+use crate::engine::{Action, Engine, Entropy};
+use crate::transport::{Connection, ConnectionId, Pools, Service};
+
+/// Timers may fire this late, so that those of many connections share a wake-up.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+
+pub(crate) struct Driver {
+    state: Mutex<State>,
+    pools: Arc<Pools>,
+    /// Wakes the timer thread.
+    deadline_moved: Condvar,
+    connection_closed: Condvar,
+}
+
+struct State {
+    engine: Engine,
+    connections: HashMap<ConnectionId, Arc<Connection>>,
+    /// What the timer thread is sleeping until, if anything.
+    alarm: Option<Instant>,
+    stopped: bool,
+}
+
+impl Driver {
+    pub(crate) fn new(config: Config, pools: Arc<Pools>) -> Driver {
+        let state = State {
+            engine: Engine::new(config, Instant::now()),
+            connections: HashMap::default(),
+            alarm: None,
+            stopped: false,
+        };
+        Driver {
+            state: Mutex::new(state),
+            pools,
+            deadline_moved: Condvar::new(),
+            connection_closed: Condvar::new(),
+        }
+    }
+
+    /// Runs `change` from a thread that is not a worker, and sees to its output.
+    pub(crate) fn with_engine<T>(&self, change: impl FnOnce(&mut Engine) -> T) -> T {
+        let mut state = self.lock();
+        let result = change(&mut state.engine);
+        self.settle(&mut state);
+        result
+    }
+
+    pub(crate) fn run_timers(&self) {
+        let mut state = self.lock();
+        while !state.stopped {
+            state.engine.at(Instant::now()).fire_timers();
+            self.settle(&mut state);
+            state.alarm = state.engine.next_deadline();
+            match state.alarm {
+                None => self.deadline_moved.wait(&mut state),
+                Some(at) if at <= Instant::now() => MutexGuard::bump(&mut state),
+                Some(at) => drop(self.deadline_moved.wait_until(&mut state, at + TIMER_SLACK)),
+            }
+        }
+    }
+
+    /// Waits until clients have been served and told, but not past `deadline`.
+    pub(crate) fn shut_down(&self, deadline: Instant) {
+        self.pools.stop_listening();
+        self.with_engine(Engine::shut_down);
+        let mut state = self.state.lock();
+        let busy = |state: &mut State| !state.engine.is_shut_down();
+        if self.connection_closed.wait_while_until(&mut state, busy, deadline).timed_out() {
+            log::warn!("{} connections did not close in time", state.connections.len());
+        }
+        state.stopped = true;
+        self.deadline_moved.notify_one();
+        self.pools.stop();
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.engine.at(Instant::now());
+        state
+    }
+
+    fn settle(&self, state: &mut State) {
+        let mut owed = Vec::new();
+        self.carry_out(state, &mut owed);
+        self.pools.hand_to_writers(&mut owed);
+    }
+
+    /// Bytes are queued under the engine's lock, which keeps them in order.
+    fn carry_out(&self, state: &mut State, owed: &mut Vec<Arc<Connection>>) {
+        for action in state.engine.actions() {
+            let (Action::Send(id, _)
+            | Action::ReportDrained(id)
+            | Action::Finish(id)
+            | Action::Abort(id)) = action;
+            let Some(connection) = state.connections.get(&id) else { continue };
+            let newly_owed = match action {
+                Action::Send(_, bytes) => connection.send(bytes),
+                Action::ReportDrained(_) => connection.report_drained(),
+                Action::Finish(_) => connection.finish(),
+                Action::Abort(_) => {
+                    self.pools.abort(connection);
+                    false
+                }
+            };
+            if newly_owed {
+                owed.push(connection.clone());
+            }
+        }
+        if let Some(next) = state.engine.next_deadline()
+            && state.alarm.is_none_or(|alarm| next < alarm)
+        {
+            state.alarm = Some(next);
+            self.deadline_moved.notify_one();
+        }
+    }
+}
+
+impl Service for Driver {
+    fn opened(&self, connection: &Arc<Connection>, peer: SocketAddr) {
+        match entropy() {
+            Ok(entropy) => {
+                let mut state = self.lock();
+                state.connections.insert(connection.id, connection.clone());
+                state.engine.opened(connection.id, peer, entropy);
+            }
+            Err(error) => {
+                log::error!("closed the connection from {peer}: no random numbers: {error}");
+                self.pools.abort(connection);
+            }
+        }
+    }
+
+    fn received(&self, id: ConnectionId, body: &[u8]) -> usize {
+        self.lock().engine.received(id, body)
+    }
+
+    fn receiving(&self, id: ConnectionId, partial_bytes: usize) {
+        self.lock().engine.receiving(id, partial_bytes);
+    }
+
+    fn garbled(&self, id: ConnectionId, error: FrameError) {
+        self.lock().engine.garbled(id, error);
+    }
+
+    fn drained(&self, id: ConnectionId) {
+        self.lock().engine.drained(id);
+    }
+
+    fn closed(&self, id: ConnectionId, cause: &str) {
+        let mut state = self.lock();
+        state.connections.remove(&id);
+        state.engine.closed(id, cause);
+        self.connection_closed.notify_all();
+    }
+
+    fn collect(&self, owed: &mut Vec<Arc<Connection>>) {
+        self.carry_out(&mut self.lock(), owed);
+    }
+}
+
+fn entropy() -> Result<Entropy, getrandom::Error> {
+    let mut token = Secret::default();
+    getrandom::fill(&mut token.0)?;
+    Ok(Entropy { session: getrandom::u64()?, token })
+}

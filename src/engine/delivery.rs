@@ -1,0 +1,238 @@
+//! Into a queue and out of it: windows, policies, holds and stalls.
+
+use std::time::Instant;
+
+use niobus_codec::Code;
+use niobus_codec::datagram::{Consumed, Datagram, Hold, Release};
+use niobus_codec::deliver::REPLIES;
+
+use super::links::violation;
+use super::timers::Timer;
+use super::{Engine, Target};
+use crate::session::{Policy, Queue, QueueKey, Records, Refusal, SessionKey, Window};
+
+/// What one queue sends before the next of its session has a turn.
+const TURN_BYTES: usize = 64 * 1024;
+/// How many held publishers one report of progress is shared among.
+const ALLOWANCES_PER_REPORT_MAX: usize = 64;
+
+impl Engine {
+    /// Gives records to a subscription. False if it has ended.
+    #[inline]
+    pub(super) fn offer(
+        &mut self,
+        target: Target,
+        records: &Records<'_>,
+        publisher: Option<SessionKey>,
+    ) -> bool {
+        let unacknowledged_max = self.unacknowledged_bytes_max();
+        let Some(queue) = self.queues.get_mut(target.queue) else { return false };
+        let Some(session) = self.sessions.get_mut(queue.session) else { return false };
+        if queue.can_pass(records) && session.takes_deliveries(unacknowledged_max) {
+            queue.pass(target.index, records, &mut session.stream, &self.budget, self.now);
+            self.stats.delivered += u64::from(records.count);
+            if !std::mem::replace(&mut session.touched, true) {
+                self.touched.push(queue.session);
+            }
+        } else {
+            self.offer_to_backlog(target, records, publisher);
+        }
+        true
+    }
+
+    fn offer_to_backlog(
+        &mut self,
+        target: Target,
+        records: &Records<'_>,
+        publisher: Option<SessionKey>,
+    ) {
+        let limit = self.queue_bytes_max();
+        let full = self.queues[target.queue].backlog_bytes() >= limit;
+        if full {
+            self.note_stall(target.queue);
+        }
+        let queue = &mut self.queues[target.queue];
+        let waits = queue.policy == Policy::Wait && !queue.stalled;
+        // The broker's own messages have no publisher to hold back.
+        if full && !(waits && publisher.is_some()) {
+            queue.push_gap(records.count.into());
+            self.stats.dropped += u64::from(records.count);
+        } else {
+            queue.push(target.index, records, &self.budget, self.now);
+            if let Some(publisher) = publisher
+                && waits
+                && queue.backlog_bytes() >= limit
+            {
+                self.hold(target, publisher);
+            }
+        }
+        self.list_if_ready(target.queue);
+    }
+
+    pub(super) fn offer_reply(
+        &mut self,
+        asker: SessionKey,
+        records: &Records<'_>,
+    ) -> Result<(), Refusal> {
+        let queue = match self.sessions[asker].queues.get(&REPLIES) {
+            Some(queue) => *queue,
+            None => self.add_queue(asker, REPLIES, Policy::Drop, Window::UNLIMITED),
+        };
+        if self.queues[queue].backlog_bytes() >= self.queue_bytes_max() {
+            return Err(Refusal::new(Code::QueueFull, "the client that asked is too far behind"));
+        }
+        self.offer(Target { queue, index: 0 }, records, None);
+        Ok(())
+    }
+
+    pub(super) fn consumed(&mut self, key: SessionKey, report: &Consumed) -> Result<(), Refusal> {
+        for advance in &report.advances {
+            let Some(&queue_key) = self.sessions[key].queues.get(&advance.subscription) else {
+                continue;
+            };
+            let queue = &mut self.queues[queue_key];
+            let bytes = advance.bytes.try_into().unwrap_or(usize::MAX);
+            if !queue.window.consume(advance.messages, bytes) {
+                return Err(violation("it consumed more than it was sent"));
+            }
+            if advance.messages > 0 {
+                queue.progress_at = self.now;
+                queue.stalled = false;
+                self.pass_on_progress(queue_key, advance.messages, bytes);
+                self.list_if_ready(queue_key);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn list_if_ready(&mut self, key: QueueKey) {
+        let queue = &mut self.queues[key];
+        if queue.is_ready() && !std::mem::replace(&mut queue.listed, true) {
+            let session = queue.session;
+            if let Some(session) = self.touch(session) {
+                session.ready.push_back(key);
+            }
+        }
+    }
+
+    /// Sends from a session's ready queues in turn, while its link has room.
+    pub(super) fn send_backlogs(&mut self, key: SessionKey) {
+        let unacknowledged_max = self.unacknowledged_bytes_max();
+        while let Some(session) = self.sessions.get_mut(key)
+            && session.takes_deliveries(unacknowledged_max)
+            && let Some(queue_key) = session.ready.pop_front()
+        {
+            let Some(queue) = self.queues.get_mut(queue_key) else { continue };
+            let mut turn_bytes = 0;
+            while turn_bytes < TURN_BYTES && queue.is_ready() {
+                let (messages, bytes) = queue.send_next(&mut session.stream, &self.budget);
+                self.stats.delivered += u64::from(messages);
+                turn_bytes += bytes;
+            }
+            queue.listed = queue.is_ready();
+            if queue.listed {
+                session.ready.push_back(queue_key);
+            }
+            if queue.holding.is_some() && queue.backlog_bytes() <= self.queue_bytes_max() / 2 {
+                self.release_holds(queue_key);
+            }
+        }
+    }
+
+    /// Tells a session that is about to stop how many messages it will not get.
+    pub(super) fn give_up_backlogs(&mut self, key: SessionKey) {
+        let Some(session) = self.sessions.get_mut(key) else { return };
+        for queue in session.queues.values() {
+            let Some(queue) = self.queues.get_mut(*queue) else { continue };
+            self.stats.dropped += queue.shed();
+            if queue.is_ready() {
+                queue.send_next(&mut session.stream, &self.budget);
+            }
+        }
+    }
+
+    fn hold(&mut self, target: Target, publisher: SessionKey) {
+        let queue = &mut self.queues[target.queue];
+        let holding = queue.holding.get_or_insert_default();
+        if holding.holds.contains_key(&(publisher, target.index)) {
+            return;
+        }
+        self.stats.holds += 1;
+        let id = self.stats.holds;
+        holding.holds.insert((publisher, target.index), id);
+        if holding.check_at.is_none() {
+            let at = queue.progress_at + self.config.stall_limit;
+            holding.check_at = Some(at);
+            self.timers.set(at, Timer::Stall(target.queue));
+        }
+        let pattern = queue.patterns[target.index as usize].to_string();
+        let own_subscription = if queue.session == publisher { queue.id } else { 0 };
+        let hold = Hold { id, pattern, allowance_bytes: 0, own_subscription };
+        self.send(publisher, &Datagram::Hold(hold));
+    }
+
+    /// Lets held publishers send half of what the subscriber has consumed. They move whenever it
+    /// does, and its queue still shrinks.
+    fn pass_on_progress(&mut self, key: QueueKey, messages: u32, bytes: usize) {
+        let Some(mut holding) = self.queues[key].holding.take() else { return };
+        holding.holds.retain(|(publisher, _), _| self.sessions.contains_key(*publisher));
+        let share = (messages as usize / 2).clamp(1, ALLOWANCES_PER_REPORT_MAX);
+        let share = share.min(holding.holds.len());
+        for _ in 0..share {
+            holding.turn = (holding.turn + 1) % holding.holds.len();
+            if let Some((&(publisher, _), &id)) = holding.holds.get_index(holding.turn) {
+                let allowance_bytes = bytes.div_ceil(2 * share) as u64;
+                self.send(
+                    publisher,
+                    &Datagram::Hold(Hold { id, allowance_bytes, ..Hold::default() }),
+                );
+            }
+        }
+        self.queues[key].holding = Some(holding);
+    }
+
+    pub(super) fn release_holds(&mut self, key: QueueKey) {
+        let Some(holding) = self.queues.get_mut(key).and_then(|queue| queue.holding.take()) else {
+            return;
+        };
+        for ((publisher, _), id) in holding.holds {
+            self.send(publisher, &Datagram::Release(Release { id }));
+        }
+    }
+
+    pub(super) fn check_stall(&mut self, key: QueueKey, due: Instant) {
+        self.note_stall(key);
+        if let Some(Queue { holding: Some(holding), progress_at, .. }) = self.queues.get_mut(key)
+            && holding.check_at == Some(due)
+        {
+            let at = *progress_at + self.config.stall_limit;
+            holding.check_at = Some(at);
+            self.timers.set(at, Timer::Stall(key));
+        }
+    }
+
+    pub(super) fn has_stalled(&self, queue: &Queue) -> bool {
+        queue.progress_at + self.config.stall_limit <= self.now
+    }
+
+    /// Stops waiting for a queue with a backlog, if it has not moved for the stall limit.
+    pub(super) fn note_stall(&mut self, key: QueueKey) {
+        let Some(queue) = self.queues.get(key) else { return };
+        if queue.stalled || queue.policy != Policy::Wait || !self.has_stalled(queue) {
+            return;
+        }
+        if let (Some(session), Some(pattern)) =
+            (self.sessions.get(queue.session), queue.patterns.first())
+            && queue.backlog_bytes() > 0
+        {
+            log::warn!(
+                "client {:?} has not read {pattern:?} for {:?}: dropping its messages until it does",
+                session.identity.name,
+                self.config.stall_limit,
+            );
+            self.stats.stalls += 1;
+            self.queues[key].stalled = true;
+        }
+        self.release_holds(key);
+    }
+}

@@ -1,0 +1,107 @@
+//! How sessions pause and end, and how the broker does.
+
+use std::time::Duration;
+
+use niobus_codec::Code;
+
+use super::Engine;
+use super::links::Phase;
+use super::timers::Timer;
+use crate::session::{Presence, Refusal, Session, SessionKey};
+
+/// How many stopped sessions are remembered. A client from before them hears `unknown-session`.
+const ENDINGS_MAX: usize = 4096;
+/// How often a shutdown looks whether subscribers have been served.
+const SHUTDOWN_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+pub(super) fn shutting_down() -> Refusal {
+    Refusal::new(Code::ShuttingDown, "the broker is shutting down")
+}
+
+impl Engine {
+    /// Takes a session's link away and keeps the rest for the grace time.
+    pub(super) fn suspend(&mut self, key: SessionKey, why: &Refusal) {
+        let Some(session) = self.sessions.get_mut(key) else { return };
+        let Some(link) = session.link() else { return };
+        log::info!("client {:?} is pending: {}: {}", session.identity.name, why.code, why.text);
+        let until = self.now + self.config.grace;
+        session.presence = Presence::Pending { until };
+        self.timers.set(until, Timer::Grace(key));
+        self.close_link(link, why);
+    }
+
+    pub(super) fn check_grace(&mut self, key: SessionKey) {
+        if let Some(Session { presence: Presence::Pending { until }, .. }) = self.sessions.get(key)
+            && *until <= self.now
+        {
+            let text = format!("not back within {:?}", self.config.grace);
+            self.stop(key, &Refusal::new(Code::Expired, text));
+        }
+    }
+
+    /// Ends a session and releases all that it holds.
+    pub(super) fn stop(&mut self, key: SessionKey, why: &Refusal) {
+        self.send_receipt(key);
+        self.hand_over(key);
+        let Some(session) = self.sessions.remove(key) else { return };
+        let level = match why.code {
+            Code::Closed | Code::ShuttingDown => log::Level::Debug,
+            _ => log::Level::Info,
+        };
+        log::log!(level, "client {:?} stopped: {}: {}", session.identity.name, why.code, why.text);
+        self.sessions_by_id.remove(&session.identity.id);
+        self.sessions_by_name.remove(&session.identity.name);
+        if self.endings.len() == ENDINGS_MAX {
+            self.endings.pop_front();
+        }
+        self.endings.push_back((session.identity.id, why.code));
+        if let Some(link) = session.link() {
+            self.close_link(link, why);
+        }
+        session.queues.into_values().for_each(|queue| self.remove_queue(queue));
+    }
+
+    pub(super) fn ending_of(&self, session: u64) -> Code {
+        let ending = self.endings.iter().rev().find(|(id, _)| *id == session);
+        ending.map_or(Code::UnknownSession, |(_, code)| *code)
+    }
+
+    /// Refuses further messages, and stops the sessions once they have been sent what is theirs.
+    pub(crate) fn shut_down(&mut self) {
+        self.closing_at.get_or_insert(self.now + self.config.shutdown_timeout);
+        let greeting =
+            self.links.iter().filter(|(_, link)| matches!(link.phase, Phase::Greeting(_)));
+        for id in greeting.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.close_link(id, &shutting_down());
+        }
+        self.continue_shutdown();
+    }
+
+    pub(super) fn continue_shutdown(&mut self) {
+        let in_time = self.closing_at.is_some_and(|at| self.now < at);
+        for key in self.sessions.keys().collect::<Vec<_>>() {
+            if !(in_time && self.is_being_served(key)) {
+                self.give_up_backlogs(key);
+                self.stop(key, &shutting_down());
+            }
+        }
+        if !self.sessions.is_empty() {
+            self.timers.set(self.now + SHUTDOWN_CHECK_INTERVAL, Timer::Shutdown);
+        }
+    }
+
+    /// Whether a session is still taking in what was accepted for it.
+    fn is_being_served(&self, key: SessionKey) -> bool {
+        let Some(session) = self.sessions.get(key).filter(|session| session.link().is_some())
+        else {
+            return false;
+        };
+        let mut queues = session.queues.values().filter_map(|key| self.queues.get(*key));
+        session.stream.has_deliveries_under_way()
+            || queues.any(|queue| queue.backlog_bytes() > 0 && !self.has_stalled(queue))
+    }
+
+    pub(crate) fn is_shut_down(&self) -> bool {
+        self.closing_at.is_some() && self.links.is_empty()
+    }
+}

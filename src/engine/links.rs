@@ -1,0 +1,224 @@
+//! Connections: their phases, their heartbeats, and sorting what they bring.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use niobus_codec::Code;
+use niobus_codec::datagram::{self, CONTROL_BYTES_MAX, Close, Datagram};
+use niobus_codec::frame::{self, FrameError};
+
+use super::handshake::Entropy;
+use super::timers::Timer;
+use super::{Action, Engine};
+use crate::session::{Refusal, SessionKey};
+use crate::transport::ConnectionId;
+
+/// How long a peer gets to read our Close and hang up.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub(super) struct Link {
+    pub(super) peer: SocketAddr,
+    pub(super) phase: Phase,
+    /// The one timer for this link that is not stale.
+    check_at: Instant,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Phase {
+    Greeting(Entropy),
+    Serving { session: SessionKey, heard_at: Instant, beat_at: Instant },
+    Closing,
+}
+
+pub(super) fn violation(text: impl ToString) -> Refusal {
+    Refusal::new(Code::ProtocolViolation, text)
+}
+
+impl Engine {
+    pub(crate) fn opened(&mut self, id: ConnectionId, peer: SocketAddr, entropy: Entropy) {
+        self.links.insert(id, Link { peer, phase: Phase::Closing, check_at: self.now });
+        self.enter_phase(id, Phase::Greeting(entropy), self.config.handshake_timeout);
+        if self.closing_at.is_some() {
+            self.close_link(id, &super::lifecycle::shutting_down());
+        } else if self.links.len() > self.config.connections_max {
+            let text =
+                format!("the limit of {} connections is reached", self.config.connections_max);
+            self.fail_link(id, &Refusal::new(Code::Overloaded, text));
+        }
+    }
+
+    /// Handles one datagram's body. Returns the size limit for the link's next.
+    pub(crate) fn received(&mut self, id: ConnectionId, body: &[u8]) -> usize {
+        let decoded = Datagram::decode(body).map_err(violation);
+        let outcome = match self.hear(id) {
+            Some(Phase::Greeting(entropy)) => decoded.and_then(|datagram| match datagram {
+                Datagram::Hello(hello) => self.greet(id, &hello, entropy),
+                _ => Err(violation("the first datagram must be Hello")),
+            }),
+            Some(Phase::Serving { session, .. }) => {
+                decoded.and_then(|datagram| self.handle(session, datagram))
+            }
+            Some(Phase::Closing) | None => Ok(()),
+        };
+        match outcome {
+            Ok(()) => self.config.datagram_bytes_max(),
+            Err(refusal) => {
+                self.fail_link(id, &refusal);
+                0
+            }
+        }
+    }
+
+    /// Part of a datagram counts as a sign of life, since a large one may take long.
+    pub(crate) fn receiving(&mut self, id: ConnectionId, partial_bytes: usize) {
+        let allowed_bytes = match self.hear(id) {
+            Some(Phase::Serving { session, .. }) => {
+                self.sessions.get(session).map_or(0, |session| session.credit.held_bytes())
+            }
+            _ => 0,
+        };
+        if partial_bytes > allowed_bytes + CONTROL_BYTES_MAX + frame::HEADER_BYTES {
+            self.fail_link(id, &violation("a datagram is larger than the credit held"));
+        }
+    }
+
+    pub(crate) fn garbled(&mut self, id: ConnectionId, error: FrameError) {
+        self.fail_link(id, &Refusal::new(error.code(), error));
+    }
+
+    pub(crate) fn drained(&mut self, id: ConnectionId) {
+        if let Some(key) = self.session_on(id)
+            && let Some(session) = self.touch(key)
+        {
+            session.stream.drained();
+        }
+    }
+
+    pub(crate) fn closed(&mut self, id: ConnectionId, cause: &str) {
+        let session = self.session_on(id);
+        self.links.remove(&id);
+        if let Some(session) = session {
+            self.suspend(session, &Refusal::new(Code::LinkLost, cause));
+        }
+    }
+
+    fn hear(&mut self, id: ConnectionId) -> Option<Phase> {
+        let link = self.links.get_mut(&id)?;
+        if let Phase::Serving { heard_at, .. } = &mut link.phase {
+            *heard_at = self.now;
+        }
+        Some(link.phase)
+    }
+
+    fn session_on(&self, id: ConnectionId) -> Option<SessionKey> {
+        match self.links.get(&id)?.phase {
+            Phase::Serving { session, .. } => Some(session),
+            _ => None,
+        }
+    }
+
+    fn handle(&mut self, key: SessionKey, datagram: Datagram<'_>) -> Result<(), Refusal> {
+        let Some(session) = self.touch(key) else { return Ok(()) };
+        if datagram::is_sequenced(datagram.kind()) {
+            session.received += 1;
+        }
+        match datagram {
+            Datagram::Publish(publish) => return self.publish(key, &publish),
+            Datagram::Consumed(consumed) => return self.consumed(key, &consumed),
+            Datagram::Heartbeat(heartbeat) => {
+                if !session.stream.acknowledge(heartbeat.received) {
+                    return Err(violation("it acknowledges datagrams that were not sent"));
+                }
+            }
+            Datagram::Flush(flush) => session.intake.awaited = flush.through,
+            Datagram::Want(want) => self.want(key, &want),
+            Datagram::GiveBack(credit) => {
+                if !session.credit.give_back(credit.bytes.try_into().unwrap_or(usize::MAX)) {
+                    return Err(violation("it gives back more credit than it holds"));
+                }
+            }
+            Datagram::Subscribe(subscribe) => self.subscribe(key, &subscribe),
+            Datagram::Unsubscribe(unsubscribe) => self.unsubscribe(key, unsubscribe.id),
+            Datagram::Close(close) if close.code.ends_session() => {
+                self.stop(key, &Refusal::new(Code::Closed, "the client closed its session"));
+            }
+            Datagram::Close(close) => {
+                self.suspend(key, &Refusal::new(close.code, "the client closed its connection"));
+            }
+            other => {
+                return Err(violation(format!(
+                    "kind {} is not for a client to send",
+                    other.kind()
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn enter_phase(&mut self, id: ConnectionId, phase: Phase, check_in: Duration) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.phase = phase;
+        link.check_at = self.now + check_in;
+        self.timers.set(link.check_at, Timer::Link(id));
+    }
+
+    pub(super) fn check_link(&mut self, id: ConnectionId, due: Instant) {
+        let Some(link) = self.links.get(&id).filter(|link| link.check_at == due) else { return };
+        let (now, heartbeat) = (self.now, self.config.heartbeat);
+        match link.phase {
+            Phase::Closing => self.actions.push(Action::Abort(id)),
+            Phase::Greeting(_) => {
+                let text = format!("no Hello within {:?}", self.config.handshake_timeout);
+                self.fail_link(id, &Refusal::new(Code::HandshakeTimeout, text));
+            }
+            Phase::Serving { session, mut heard_at, mut beat_at } => {
+                // If this process was paused, the silence was its own.
+                if now - due > heartbeat {
+                    heard_at = now;
+                }
+                let lost_at = heard_at + self.config.silence_max();
+                if lost_at <= now {
+                    let text = format!("nothing heard for {:?}", self.config.silence_max());
+                    return self.fail_link(id, &Refusal::new(Code::HeartbeatTimeout, text));
+                }
+                if beat_at <= now {
+                    beat_at = now + heartbeat;
+                    self.send_heartbeat(session);
+                }
+                let phase = Phase::Serving { session, heard_at, beat_at };
+                self.enter_phase(id, phase, beat_at.min(lost_at) - now);
+            }
+        }
+    }
+
+    /// Closes a link for a fault, and suspends or stops its session as the code says.
+    fn fail_link(&mut self, id: ConnectionId, why: &Refusal) {
+        let Some(link) = self.links.get(&id) else { return };
+        match link.phase {
+            Phase::Closing => return,
+            Phase::Greeting(_) => {
+                log::info!("closed the connection from {}: {}: {}", link.peer, why.code, why.text);
+                self.close_link(id, why);
+            }
+            Phase::Serving { session, .. } if why.code.ends_session() => self.stop(session, why),
+            Phase::Serving { session, .. } => self.suspend(session, why),
+        }
+        self.stats.connections_failed += 1;
+    }
+
+    /// Tells the peer why, and hangs up. The link's session, if any, is the caller's concern.
+    pub(super) fn close_link(&mut self, id: ConnectionId, why: &Refusal) {
+        if self.links.get(&id).is_some_and(|link| !matches!(link.phase, Phase::Closing)) {
+            self.send_unsequenced(
+                id,
+                &Datagram::Close(Close { code: why.code, text: why.text.clone() }),
+            );
+            self.actions.push(Action::Finish(id));
+            self.enter_phase(id, Phase::Closing, LINGER);
+        }
+    }
+
+    pub(super) fn send_unsequenced(&mut self, id: ConnectionId, datagram: &Datagram<'_>) {
+        self.actions.push(Action::Send(id, datagram.encode().into()));
+    }
+}

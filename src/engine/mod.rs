@@ -1,0 +1,119 @@
+//! The whole broker as a state machine. It takes input and the time, and returns [`Action`]s.
+//!
+//! One lock guards it. Work under that lock is per run of messages rather than per message, and
+//! reading, checking and writing sockets all happen outside it. In return there is no lock order
+//! to get wrong, and any scenario can be played on a virtual clock.
+//!
+//! This file holds the state. Each concern adds its methods in a file of its own.
+
+mod delivery;
+mod handshake;
+mod lifecycle;
+mod links;
+mod memory;
+mod output;
+mod publishing;
+mod subscribing;
+mod timers;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use niobus_codec::Code;
+use slotmap::SlotMap;
+
+use crate::budget::Budget;
+use crate::config::Config;
+use crate::routing::Router;
+use crate::session::{Queue, QueueKey, Session, SessionKey};
+use crate::stats::Stats;
+use crate::transport::ConnectionId;
+pub(crate) use handshake::Entropy;
+
+pub(crate) struct Engine {
+    config: Config,
+    budget: Budget,
+    /// The time of the input being handled.
+    now: Instant,
+    links: HashMap<ConnectionId, links::Link>,
+    sessions: SlotMap<SessionKey, Session>,
+    sessions_by_id: HashMap<u64, SessionKey>,
+    sessions_by_name: HashMap<Arc<str>, SessionKey>,
+    /// Why recent sessions stopped, to tell a client that returns.
+    endings: VecDeque<(u64, Code)>,
+    queues: SlotMap<QueueKey, Queue>,
+    router: Router<Target>,
+    /// Patterns of ended subscriptions, leaving the router a few at a time.
+    retiring: Vec<(QueueKey, Vec<Box<str>>)>,
+    scarcity: memory::Scarcity,
+    timers: timers::Timers,
+    /// Sessions that may have output.
+    touched: Vec<SessionKey>,
+    actions: Vec<Action>,
+    /// Scratch for one look-up in the router.
+    targets: Vec<Target>,
+    /// Set by a shutdown: when to stop waiting for subscribers.
+    closing_at: Option<Instant>,
+    stats: Stats,
+}
+
+/// One subscription: its queue, and which of the queue's patterns it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Target {
+    queue: QueueKey,
+    index: u32,
+}
+
+/// What the engine wants done to a connection.
+#[derive(Debug)]
+pub(crate) enum Action {
+    Send(ConnectionId, Bytes),
+    /// Call [`Engine::drained`] once all that was sent has been written.
+    ReportDrained(ConnectionId),
+    /// End the output after what was sent.
+    Finish(ConnectionId),
+    Abort(ConnectionId),
+}
+
+impl Engine {
+    pub(crate) fn new(config: Config, now: Instant) -> Engine {
+        Engine {
+            budget: Budget::new(config.memory_max),
+            config,
+            now,
+            links: HashMap::default(),
+            sessions: SlotMap::default(),
+            sessions_by_id: HashMap::default(),
+            sessions_by_name: HashMap::default(),
+            endings: VecDeque::new(),
+            queues: SlotMap::default(),
+            router: Router::new(),
+            retiring: Vec::new(),
+            scarcity: memory::Scarcity::default(),
+            timers: timers::Timers::default(),
+            touched: Vec::new(),
+            actions: Vec::new(),
+            targets: Vec::new(),
+            closing_at: None,
+            stats: Stats::default(),
+        }
+    }
+
+    /// Sets the time for the calls that follow. It never goes back.
+    pub(crate) fn at(&mut self, now: Instant) -> &mut Engine {
+        self.now = self.now.max(now);
+        self
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats {
+            connections: self.links.len(),
+            sessions: self.sessions.len(),
+            memory_bytes: self.budget.used(),
+            ..self.stats.clone()
+        }
+    }
+}

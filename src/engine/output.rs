@@ -1,0 +1,113 @@
+//! Gathers what sessions have to say, once per batch of input.
+
+use std::time::Duration;
+
+use niobus_codec::Code;
+use niobus_codec::datagram::{Datagram, Heartbeat, Receipt};
+
+use super::timers::Timer;
+use super::{Action, Engine};
+use crate::session::{Refusal, Session, SessionKey};
+
+/// How long a receipt or acknowledgement that nobody waits for may be put off. Sending each at
+/// once would double the system calls for messages that come one at a time.
+const REMINDER_DELAY: Duration = Duration::from_millis(100);
+/// An acknowledgement is not put off past this many datagrams.
+const UNACKNOWLEDGED_DATAGRAMS_MAX: u64 = 256;
+/// Deliveries stop long before this, so a client that reaches it ignores even control: it is
+/// stopped.
+const UNACKNOWLEDGED_BYTES_CEILING: usize = 32 * 1024 * 1024;
+
+impl Engine {
+    /// Everything to be done as a result of the input so far.
+    pub(crate) fn actions(&mut self) -> std::vec::Drain<'_, Action> {
+        self.serve_waiting();
+        // Serving one session can touch others, which are served in the same pass.
+        let mut next = 0;
+        while let Some(&key) = self.touched.get(next) {
+            next += 1;
+            self.serve(key);
+        }
+        self.touched.clear();
+        self.actions.drain(..)
+    }
+
+    /// The session, listed for the next collection of output.
+    #[inline]
+    pub(super) fn touch(&mut self, key: SessionKey) -> Option<&mut Session> {
+        let session = self.sessions.get_mut(key)?;
+        if !std::mem::replace(&mut session.touched, true) {
+            self.touched.push(key);
+        }
+        Some(session)
+    }
+
+    pub(super) fn send(&mut self, key: SessionKey, datagram: &Datagram<'_>) {
+        if let Some(session) = self.touch(key) {
+            session.stream.send(datagram);
+        }
+    }
+
+    fn serve(&mut self, key: SessionKey) {
+        self.send_backlogs(key);
+        let granted = self.grant_credit(key);
+        let Some(session) = self.sessions.get(key) else { return };
+        if granted || session.intake.awaited > session.intake.confirmed {
+            self.send_receipt(key);
+        }
+        self.hand_over(key);
+
+        let session = &mut self.sessions[key];
+        session.touched = false;
+        if session.stream.unacknowledged_bytes()
+            > UNACKNOWLEDGED_BYTES_CEILING + self.config.message_max
+        {
+            return self.stop(key, &Refusal::new(Code::NotReading, "too much is unacknowledged"));
+        }
+        let unacknowledged = session.received - session.received_acknowledged;
+        if unacknowledged >= if granted { 1 } else { UNACKNOWLEDGED_DATAGRAMS_MAX } {
+            self.send_heartbeat(key);
+        }
+        let session = &mut self.sessions[key];
+        let owes = session.received > session.received_acknowledged
+            || session.intake.settled > session.intake.confirmed;
+        if owes && !std::mem::replace(&mut session.reminder_set, true) {
+            self.timers.set(self.now + REMINDER_DELAY, Timer::Reminder(key));
+        }
+    }
+
+    pub(super) fn remind(&mut self, key: SessionKey) {
+        self.send_receipt(key);
+        let Some(session) = self.touch(key) else { return };
+        session.reminder_set = false;
+        if session.received > session.received_acknowledged {
+            self.send_heartbeat(key);
+        }
+    }
+
+    pub(super) fn send_receipt(&mut self, key: SessionKey) {
+        let Some(Session { intake, stream, .. }) = self.sessions.get_mut(key) else { return };
+        if intake.settled > intake.confirmed {
+            intake.confirmed = intake.settled;
+            stream.send(&Datagram::Receipt(Receipt { through: intake.settled }));
+        }
+    }
+
+    pub(super) fn send_heartbeat(&mut self, key: SessionKey) {
+        let Some(session) = self.sessions.get_mut(key) else { return };
+        // Without a link, the next Welcome carries the count.
+        session.received_acknowledged = session.received;
+        let heartbeat = Heartbeat { received: session.received };
+        if let Some(link) = session.link() {
+            self.send_unsequenced(link, &Datagram::Heartbeat(heartbeat));
+        }
+    }
+
+    pub(super) fn hand_over(&mut self, key: SessionKey) {
+        let Some(session) = self.sessions.get_mut(key) else { return };
+        let Some(link) = session.link() else { return };
+        if session.stream.hand_over(|bytes| self.actions.push(Action::Send(link, bytes))) {
+            self.actions.push(Action::ReportDrained(link));
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Messages that wait for a subscriber, in order, with the gaps between them.
+
+use std::collections::VecDeque;
+
+use bytes::{Buf, Bytes, BytesMut};
+use niobus_codec::record;
+
+use super::records::Records;
+use crate::budget::{Budget, Charge};
+
+const ENTRY_BYTES: usize = size_of::<Entry>();
+
+pub(super) struct Backlog {
+    entries: VecDeque<Entry>,
+    /// The records of small runs, back to back, so that they need no allocation each.
+    copied: BytesMut,
+    shared_bytes: usize,
+    /// For `entries` and `copied`.
+    charge: Charge,
+}
+
+enum Entry {
+    Run { subscription: u32, count: u32, place: Place },
+    Gap(u64),
+}
+
+enum Place {
+    Copied(usize),
+    Shared(Bytes),
+}
+
+/// The front of a backlog.
+pub(super) enum Front<'a> {
+    Run { subscription: u32, records: Records<'a> },
+    Gap(u64),
+}
+
+impl Backlog {
+    pub(super) fn new(budget: &Budget) -> Backlog {
+        Backlog {
+            entries: VecDeque::new(),
+            copied: BytesMut::new(),
+            shared_bytes: 0,
+            charge: budget.charge(0),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn bytes(&self) -> usize {
+        self.charge.bytes() + self.shared_bytes
+    }
+
+    pub(super) fn push(&mut self, subscription: u32, records: &Records<'_>, budget: &Budget) {
+        let (bytes, count) = (records.bytes.len(), records.count);
+        let place = match records.shared(budget) {
+            Some(shared) => {
+                self.shared_bytes += bytes;
+                self.charge.add(ENTRY_BYTES);
+                Place::Shared(shared)
+            }
+            None => {
+                self.copied.extend_from_slice(records.bytes);
+                self.charge.add(ENTRY_BYTES + bytes);
+                Place::Copied(bytes)
+            }
+        };
+        self.entries.push_back(Entry::Run { subscription, count, place });
+    }
+
+    pub(super) fn push_gap(&mut self, count: u64) {
+        if let Some(Entry::Gap(missed)) = self.entries.back_mut() {
+            *missed += count;
+        } else {
+            self.charge.add(ENTRY_BYTES);
+            self.entries.push_back(Entry::Gap(count));
+        }
+    }
+
+    pub(super) fn starts_with_gap(&self) -> bool {
+        matches!(self.entries.front(), Some(Entry::Gap(_)))
+    }
+
+    /// Removes the first entry, or as much of it as the limits allow, and passes that to `take`.
+    pub(super) fn pop(&mut self, count_max: u32, bytes_max: usize, take: impl FnOnce(Front<'_>)) {
+        let mut freed_bytes = 0;
+        let finished = match self.entries.front_mut() {
+            None => return,
+            Some(Entry::Gap(count)) => {
+                take(Front::Gap(*count));
+                true
+            }
+            Some(Entry::Run { subscription, count, place }) => {
+                let subscription = *subscription;
+                let all = match place {
+                    Place::Copied(bytes) => &self.copied[..*bytes],
+                    Place::Shared(shared) => shared,
+                };
+                let (taken, bytes) = if *count <= count_max && all.len() <= bytes_max {
+                    (*count, all.len())
+                } else {
+                    record::prefix(all, count_max, bytes_max)
+                };
+                match place {
+                    Place::Copied(left) => {
+                        let records = Records::new(&self.copied[..bytes], taken);
+                        take(Front::Run { subscription, records });
+                        self.copied.advance(bytes);
+                        *left -= bytes;
+                        freed_bytes = bytes;
+                    }
+                    Place::Shared(shared) => {
+                        let part = shared.split_to(bytes);
+                        let records = Records::from_shared(&part, taken);
+                        take(Front::Run { subscription, records });
+                        self.shared_bytes -= bytes;
+                    }
+                }
+                *count -= taken;
+                *count == 0
+            }
+        };
+        if finished {
+            self.entries.pop_front();
+            freed_bytes += ENTRY_BYTES;
+        }
+        self.charge.remove(freed_bytes);
+        if self.entries.is_empty() {
+            self.release_buffers();
+        }
+    }
+
+    /// Turns everything into one gap. Returns how many messages that dropped.
+    pub(super) fn shed(&mut self) -> u64 {
+        let (mut dropped, mut missed_before) = (0, 0);
+        for entry in &self.entries {
+            match entry {
+                Entry::Run { count, .. } => dropped += u64::from(*count),
+                Entry::Gap(count) => missed_before += count,
+            }
+        }
+        if dropped > 0 {
+            self.release_buffers();
+            self.push_gap(dropped + missed_before);
+        }
+        dropped
+    }
+
+    fn release_buffers(&mut self) {
+        self.entries = VecDeque::new();
+        self.copied = BytesMut::new();
+        self.shared_bytes = 0;
+        self.charge.remove(usize::MAX);
+    }
+}

@@ -1,0 +1,97 @@
+//! A client as the broker knows it, and the parts that it is made of. No part looks at another
+//! session: what crosses sessions is the engine's work.
+
+mod backlog;
+mod credit;
+mod intake;
+mod queue;
+mod records;
+mod stream;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use foldhash::HashMap;
+use niobus_codec::fields::Secret;
+
+use crate::budget::Budget;
+use crate::transport::ConnectionId;
+
+pub(crate) use credit::Credit;
+pub(crate) use intake::{Admitted, Intake, Parcel, Parked, Refusal, next_parcel};
+pub(crate) use queue::{Policy, Queue, Window};
+pub(crate) use records::Records;
+pub(crate) use stream::Stream;
+
+slotmap::new_key_type! {
+    pub(crate) struct SessionKey;
+    pub(crate) struct QueueKey;
+}
+
+pub(crate) struct Session {
+    pub(crate) identity: Identity,
+    pub(crate) presence: Presence,
+    /// Sequenced datagrams to the client.
+    pub(crate) stream: Stream,
+    /// Sequenced datagrams from the client.
+    pub(crate) received: u64,
+    pub(crate) received_acknowledged: u64,
+    pub(crate) credit: Credit,
+    pub(crate) intake: Intake,
+    /// By the id of each queue's first subscription.
+    pub(crate) queues: HashMap<u32, QueueKey>,
+    /// Queues with something that their window allows, waiting for room on the link.
+    pub(crate) ready: VecDeque<QueueKey>,
+    /// Listed for the next collection of output.
+    pub(crate) touched: bool,
+    /// A timer will send the receipt and acknowledgement that nobody is waiting for.
+    pub(crate) reminder_set: bool,
+}
+
+pub(crate) struct Identity {
+    pub(crate) id: u64,
+    pub(crate) name: Arc<str>,
+    pub(crate) token: Secret,
+    pub(crate) instance: Secret,
+    pub(crate) attempt: u64,
+    pub(crate) address: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Presence {
+    Active(ConnectionId),
+    Pending { until: Instant },
+}
+
+impl Session {
+    pub(crate) fn new(identity: Identity, link: ConnectionId, budget: &Budget) -> Session {
+        Session {
+            identity,
+            presence: Presence::Active(link),
+            stream: Stream::new(budget),
+            received: 0,
+            received_acknowledged: 0,
+            credit: Credit::new(budget),
+            intake: Intake::default(),
+            queues: HashMap::default(),
+            ready: VecDeque::new(),
+            touched: false,
+            reminder_set: false,
+        }
+    }
+
+    pub(crate) fn link(&self) -> Option<ConnectionId> {
+        match self.presence {
+            Presence::Active(link) => Some(link),
+            Presence::Pending { .. } => None,
+        }
+    }
+
+    /// Whether a delivery can go out now, rather than wait in its queue.
+    #[inline]
+    pub(crate) fn takes_deliveries(&self, unacknowledged_bytes_max: usize) -> bool {
+        self.link().is_some() && self.stream.has_room(unacknowledged_bytes_max)
+    }
+}

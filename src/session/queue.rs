@@ -1,0 +1,198 @@
+//! The broker's end of a subscription: its window, its backlog, and whom it holds back.
+
+use std::time::Instant;
+
+use indexmap::IndexMap;
+use niobus_codec::datagram::{Datagram, Gap};
+
+use super::SessionKey;
+use super::backlog::{Backlog, Front};
+use super::records::Records;
+use super::stream::Stream;
+use crate::budget::Budget;
+
+pub(crate) struct Queue {
+    pub(crate) session: SessionKey,
+    /// Of the first subscription. The others that share the queue count on from it.
+    pub(crate) id: u32,
+    pub(crate) patterns: Vec<Box<str>>,
+    pub(crate) policy: Policy,
+    pub(crate) window: Window,
+    /// Listed in its session's `ready`.
+    pub(crate) listed: bool,
+    /// When the subscriber last consumed, or last had nothing to consume.
+    pub(crate) progress_at: Instant,
+    /// Full with no progress for the stall limit: it drops until it moves again.
+    pub(crate) stalled: bool,
+    pub(crate) holding: Option<Box<Holding>>,
+    backlog: Backlog,
+}
+
+/// What happens to a message for a full queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Policy {
+    Wait,
+    Drop,
+}
+
+/// The publishers that a full queue holds back.
+#[derive(Default)]
+pub(crate) struct Holding {
+    /// The hold's id, by publisher and index of the pattern.
+    pub(crate) holds: IndexMap<(SessionKey, u32), u64, foldhash::fast::RandomState>,
+    /// Which hold gets the next allowance.
+    pub(crate) turn: usize,
+    /// When the timer that watches for a stall fires.
+    pub(crate) check_at: Option<Instant>,
+}
+
+/// What has been sent and not consumed, and its limits. One message always fits an empty window.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    bytes_max: usize,
+    messages_max: u32,
+    bytes: usize,
+    messages: u32,
+}
+
+impl Window {
+    /// For replies, which a client takes as they come and does not report.
+    pub(crate) const UNLIMITED: Window =
+        Window { bytes_max: usize::MAX, messages_max: u32::MAX, bytes: 0, messages: 0 };
+
+    pub(crate) fn new(bytes_max: usize, messages_max: u32) -> Window {
+        Window { bytes_max, messages_max, bytes: 0, messages: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.bytes < self.bytes_max && self.messages < self.messages_max
+    }
+
+    #[inline]
+    fn fits(&self, records: &Records<'_>) -> bool {
+        self.is_open()
+            && (records.count == 1
+                || records.count <= self.messages_max - self.messages
+                    && records.bytes.len() <= self.bytes_max - self.bytes)
+    }
+
+    #[inline]
+    fn fill(&mut self, records: &Records<'_>) {
+        if self.bytes_max != Window::UNLIMITED.bytes_max {
+            self.bytes += records.bytes.len();
+            self.messages += records.count;
+        }
+    }
+
+    /// False if that is more than was sent.
+    #[must_use]
+    pub(crate) fn consume(&mut self, messages: u32, bytes: usize) -> bool {
+        let left = self.messages.checked_sub(messages).zip(self.bytes.checked_sub(bytes));
+        left.map(|left| (self.messages, self.bytes) = left).is_some()
+    }
+}
+
+impl Queue {
+    pub(crate) fn new(
+        session: SessionKey,
+        id: u32,
+        policy: Policy,
+        window: Window,
+        budget: &Budget,
+        now: Instant,
+    ) -> Queue {
+        Queue {
+            session,
+            id,
+            patterns: Vec::with_capacity(1),
+            policy,
+            window,
+            listed: false,
+            progress_at: now,
+            stalled: false,
+            holding: None,
+            backlog: Backlog::new(budget),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn backlog_bytes(&self) -> usize {
+        self.backlog.bytes()
+    }
+
+    /// Whether `records` could skip the backlog, given room on the link.
+    #[inline]
+    pub(crate) fn can_pass(&self, records: &Records<'_>) -> bool {
+        self.backlog.is_empty() && self.window.fits(records)
+    }
+
+    /// Sends records for the subscription at `index`, which [`Queue::can_pass`].
+    #[inline]
+    pub(crate) fn pass(
+        &mut self,
+        index: u32,
+        records: &Records<'_>,
+        stream: &mut Stream,
+        budget: &Budget,
+        now: Instant,
+    ) {
+        self.note_arrival(now);
+        self.window.fill(records);
+        stream.deliver(self.id + index, &[], records, budget);
+    }
+
+    pub(crate) fn push(
+        &mut self,
+        index: u32,
+        records: &Records<'_>,
+        budget: &Budget,
+        now: Instant,
+    ) {
+        self.note_arrival(now);
+        self.backlog.push(self.id + index, records, budget);
+    }
+
+    /// A subscriber that had nothing to do has not been slow.
+    #[inline]
+    fn note_arrival(&mut self, now: Instant) {
+        if self.window.messages == 0 && self.backlog.is_empty() {
+            self.progress_at = now;
+        }
+    }
+
+    pub(crate) fn push_gap(&mut self, count: u64) {
+        self.backlog.push_gap(count);
+    }
+
+    /// Drops the backlog in favour of a gap. Returns how many messages that was.
+    pub(crate) fn shed(&mut self) -> u64 {
+        self.backlog.shed()
+    }
+
+    /// Whether [`Queue::send_next`] has anything to send. Gaps need no room in the window.
+    #[inline]
+    pub(crate) fn is_ready(&self) -> bool {
+        !self.backlog.is_empty() && self.window.is_open() || self.backlog.starts_with_gap()
+    }
+
+    /// Sends the front of a ready backlog. Returns the messages and bytes that it took.
+    pub(crate) fn send_next(&mut self, stream: &mut Stream, budget: &Budget) -> (u32, usize) {
+        let Queue { id, window, backlog, .. } = self;
+        let count_max = window.messages_max.saturating_sub(window.messages);
+        let mut sent = (0, 0);
+        backlog.pop(
+            count_max,
+            window.bytes_max.saturating_sub(window.bytes),
+            |front| match front {
+                Front::Gap(count) => stream.send(&Datagram::Gap(Gap { subscription: *id, count })),
+                Front::Run { subscription, records } => {
+                    window.fill(&records);
+                    stream.deliver(subscription, &[], &records, budget);
+                    sent = (records.count, records.bytes.len());
+                }
+            },
+        );
+        sent
+    }
+}

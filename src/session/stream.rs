@@ -1,0 +1,194 @@
+//! The sequenced datagrams to one client, kept until it acknowledges them.
+//!
+//! Everything that a session tells its client goes through here, so a resume has one thing to do:
+//! send again from the count that the client reports.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use niobus_codec::datagram::{Datagram, KIND_DELIVER};
+use niobus_codec::deliver::Run;
+use niobus_codec::frame;
+
+use super::records::Records;
+use crate::budget::{Budget, Charge};
+
+/// Deliveries wait in their queues once this much is on its way to the socket, so that control
+/// never has more than this in front of it.
+const BURST_BYTES: usize = 512 * 1024;
+/// A Deliver datagram takes no further run past this size.
+const DELIVER_BYTES_MAX: usize = 128 * 1024;
+/// What keeping a datagram costs beside its bytes.
+const FRAME_OVERHEAD_BYTES: usize = 128;
+
+pub(crate) struct Stream {
+    /// Unacknowledged datagrams, oldest first. The first `handed` are with the connection.
+    frames: VecDeque<Frame>,
+    handed: usize,
+    acknowledged: u64,
+    unacknowledged_bytes: usize,
+    /// The Deliver datagram being filled, or nothing.
+    open: Vec<u8>,
+    /// The subscription and header offset of `open`'s last run, if that can grow.
+    last_run: Option<(u32, usize)>,
+    /// Bytes not known to have reached the socket.
+    unwritten_bytes: usize,
+    /// How many of those the report that we asked for will cover.
+    reported_bytes: Option<usize>,
+    charge: Charge,
+}
+
+struct Frame {
+    head: Bytes,
+    /// Shared with other sessions, and charged by itself.
+    tail: Bytes,
+}
+
+impl Frame {
+    fn own_bytes(&self) -> usize {
+        self.head.len() + FRAME_OVERHEAD_BYTES
+    }
+
+    fn wire_bytes(&self) -> usize {
+        self.head.len() + self.tail.len()
+    }
+}
+
+impl Stream {
+    pub(super) fn new(budget: &Budget) -> Stream {
+        Stream {
+            frames: VecDeque::new(),
+            handed: 0,
+            acknowledged: 0,
+            unacknowledged_bytes: 0,
+            open: Vec::new(),
+            last_run: None,
+            unwritten_bytes: 0,
+            reported_bytes: None,
+            charge: budget.charge(0),
+        }
+    }
+
+    pub(crate) fn send(&mut self, datagram: &Datagram<'_>) {
+        self.seal(Bytes::new());
+        self.push(Frame { head: datagram.encode().into(), tail: Bytes::new() });
+    }
+
+    /// Adds records to the open Deliver datagram. `fields` is what the broker says about them.
+    #[inline]
+    pub(crate) fn deliver(
+        &mut self,
+        subscription: u32,
+        fields: &[u8],
+        records: &Records<'_>,
+        budget: &Budget,
+    ) {
+        if self.open.len() + records.bytes.len() > DELIVER_BYTES_MAX {
+            self.seal(Bytes::new());
+        }
+        let shared = records.shared(budget);
+        if self.open.is_empty() {
+            self.open.reserve(32 + if shared.is_some() { 0 } else { records.bytes.len() });
+            frame::begin(&mut self.open, KIND_DELIVER);
+        }
+        let run = Run { subscription, count: records.count, fields, records: records.bytes };
+        match self.last_run {
+            Some((last, header)) if last == subscription && fields.is_empty() => {
+                run.extend_header(&mut self.open[header..]);
+            }
+            _ => {
+                self.last_run = fields.is_empty().then_some((subscription, self.open.len()));
+                run.put_header(&mut self.open);
+            }
+        }
+        match shared {
+            Some(tail) => self.seal(tail),
+            None => self.open.extend_from_slice(records.bytes),
+        }
+    }
+
+    fn seal(&mut self, tail: Bytes) {
+        if !self.open.is_empty() {
+            self.last_run = None;
+            let mut head = std::mem::take(&mut self.open);
+            frame::seal(&mut head, &tail);
+            self.push(Frame { head: head.into(), tail });
+        }
+    }
+
+    fn push(&mut self, frame: Frame) {
+        self.charge.add(frame.own_bytes());
+        self.unacknowledged_bytes += frame.own_bytes() + frame.tail.len();
+        self.unwritten_bytes += frame.wire_bytes();
+        self.frames.push_back(frame);
+    }
+
+    #[inline]
+    pub(super) fn has_room(&self, unacknowledged_bytes_max: usize) -> bool {
+        self.unwritten_bytes + self.open.len() < BURST_BYTES
+            && self.unacknowledged_bytes() < unacknowledged_bytes_max
+    }
+
+    #[inline]
+    pub(crate) fn unacknowledged_bytes(&self) -> usize {
+        self.unacknowledged_bytes + self.open.len()
+    }
+
+    pub(crate) fn acknowledged(&self) -> u64 {
+        self.acknowledged
+    }
+
+    pub(crate) fn has_deliveries_under_way(&self) -> bool {
+        let delivers = |frame: &Frame| frame.head.get(frame::HEADER_BYTES) == Some(&KIND_DELIVER);
+        !self.open.is_empty() || self.frames.iter().any(delivers)
+    }
+
+    /// Passes on all that the connection has not been given. Returns whether the connection
+    /// should report when it has written it.
+    pub(crate) fn hand_over(&mut self, mut send: impl FnMut(Bytes)) -> bool {
+        self.seal(Bytes::new());
+        for frame in self.frames.range(self.handed..) {
+            send(frame.head.clone());
+            if !frame.tail.is_empty() {
+                send(frame.tail.clone());
+            }
+        }
+        self.handed = self.frames.len();
+        // Asking at half way lets the answer come before deliveries have to wait for it.
+        let ask = self.reported_bytes.is_none() && self.unwritten_bytes >= BURST_BYTES / 2;
+        if ask {
+            self.reported_bytes = Some(self.unwritten_bytes);
+        }
+        ask
+    }
+
+    pub(crate) fn drained(&mut self) {
+        self.unwritten_bytes -= self.reported_bytes.take().unwrap_or(0);
+    }
+
+    /// Forgets what the client has received. False if it cannot have received that many.
+    #[must_use]
+    pub(crate) fn acknowledge(&mut self, received: u64) -> bool {
+        let count = received.checked_sub(self.acknowledged).and_then(|n| usize::try_from(n).ok());
+        let Some(count) = count.filter(|count| *count <= self.handed) else { return false };
+        let mut own_bytes = 0;
+        for frame in self.frames.drain(..count) {
+            own_bytes += frame.own_bytes();
+            self.unacknowledged_bytes -= frame.own_bytes() + frame.tail.len();
+        }
+        self.charge.remove(own_bytes);
+        self.handed -= count;
+        self.acknowledged = received;
+        if self.frames.is_empty() {
+            self.frames = VecDeque::new();
+        }
+        true
+    }
+
+    /// Starts again on a new connection, from the first unacknowledged datagram.
+    pub(crate) fn rewind(&mut self) {
+        self.handed = 0;
+        self.reported_bytes = None;
+        self.unwritten_bytes = self.frames.iter().map(Frame::wire_bytes).sum();
+    }
+}

@@ -1,0 +1,31 @@
+//! Counters and gauges.
+
+/// The broker's counters since it started, and its gauges at one moment.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Open connections, including those still in their handshake.
+    pub connections: usize,
+    /// Active and pending sessions.
+    pub sessions: usize,
+    /// Subscriptions of those sessions.
+    pub subscriptions: usize,
+    /// Bytes of the memory limit in use, by messages and by credit granted to publishers.
+    pub memory_bytes: usize,
+    /// Messages accepted from publishers.
+    pub published: u64,
+    /// Bytes of those messages, with their topics and properties.
+    pub published_bytes: u64,
+    /// Messages refused.
+    pub refused: u64,
+    /// Messages sent to subscribers.
+    pub delivered: u64,
+    /// Messages dropped from full queues, each reported to its subscriber as a gap.
+    pub dropped: u64,
+    /// Times that a full subscription began to hold back a publisher.
+    pub holds: u64,
+    /// Times that a full subscription made no progress for the stall limit.
+    pub stalls: u64,
+    /// Connections closed for breaking the protocol, or for their silence.
+    pub connections_failed: u64,
+}

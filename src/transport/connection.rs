@@ -1,0 +1,242 @@
+//! One socket, with its decoder and its outbound queue.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::{Shutdown, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use bytes::{Buf, Bytes};
+use mio::net::TcpStream;
+use niobus_codec::frame::Decoder;
+use parking_lot::Mutex;
+
+const WRITE_SLICES_MAX: usize = 128;
+/// Sessions bound the bytes that they queue. This bounds heartbeats to a peer that never reads:
+/// at the limit its connection is closed.
+const CHUNKS_MAX: usize = 1 << 20;
+/// An emptied queue keeps at most this many slots, so that an idle connection stays small.
+const IDLE_CHUNKS_MAX: usize = 4;
+
+/// A slab key and its generation, so that a stale event cannot reach a later connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ConnectionId(pub(crate) u64);
+
+pub(crate) struct Connection {
+    pub(crate) id: ConnectionId,
+    pub(super) reader: usize,
+    pub(super) writer: usize,
+    /// Set while the connection is in its reader's list.
+    pub(super) read_scheduled: AtomicBool,
+    /// The peer has closed, so a short read does not mean that all has been seen.
+    pub(super) hung_up: AtomicBool,
+    /// Only the connection's reader locks this.
+    pub(super) inbound: Mutex<Inbound>,
+    aborted: AtomicBool,
+    outbound: Mutex<Outbound>,
+    socket: TcpStream,
+}
+
+pub(super) enum Inbound {
+    Accepted(SocketAddr),
+    Decoding(Decoder),
+    Discarding,
+    Closed,
+}
+
+#[derive(Default)]
+struct Outbound {
+    chunks: VecDeque<Bytes>,
+    duty: Duty,
+    report_drained: bool,
+    finish: bool,
+}
+
+/// Who writes next. One thread at a time owes the writing, and writes without holding the lock.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Duty {
+    #[default]
+    Idle,
+    Owed,
+    /// Owed, and the socket turned writable since the write in progress began.
+    OwedAndWritable,
+    Blocked,
+    Ended,
+}
+
+/// What one write left to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Written {
+    Settled,
+    /// Settled, and the service asked to hear of it.
+    Drained,
+    /// The caller still owes a write.
+    Partly,
+}
+
+impl Connection {
+    pub(super) fn new(
+        id: ConnectionId,
+        socket: TcpStream,
+        peer: SocketAddr,
+        (reader, writer): (usize, usize),
+    ) -> Connection {
+        Connection {
+            id,
+            reader,
+            writer,
+            read_scheduled: AtomicBool::new(false),
+            hung_up: AtomicBool::new(false),
+            inbound: Mutex::new(Inbound::Accepted(peer)),
+            aborted: AtomicBool::new(false),
+            outbound: Mutex::default(),
+            socket,
+        }
+    }
+
+    /// Queues bytes. Like the next two, it returns whether the caller now owes the writing.
+    #[must_use]
+    pub(crate) fn send(&self, chunk: Bytes) -> bool {
+        self.change(|outbound| outbound.chunks.push_back(chunk))
+    }
+
+    /// Asks for [`super::Service::drained`] once the queue is empty.
+    #[must_use]
+    pub(crate) fn report_drained(&self) -> bool {
+        self.change(|outbound| outbound.report_drained = true)
+    }
+
+    /// Ends the output after what is queued. Input is still read, since closing a socket with
+    /// unread input would reset it and destroy those last words.
+    #[must_use]
+    pub(crate) fn finish(&self) -> bool {
+        self.change(|outbound| outbound.finish = true)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Outbound)) -> bool {
+        let mut outbound = self.outbound.lock();
+        if outbound.duty == Duty::Ended {
+            return false;
+        }
+        change(&mut outbound);
+        if outbound.chunks.len() > CHUNKS_MAX {
+            drop(outbound);
+            self.abort();
+            return false;
+        }
+        let idle = outbound.duty == Duty::Idle;
+        if idle {
+            outbound.duty = Duty::Owed;
+        }
+        idle
+    }
+
+    /// Drops what is queued and makes the next read report the end.
+    pub(super) fn abort(&self) {
+        self.aborted.store(true, SeqCst);
+        self.end_output(&mut self.outbound.lock(), Shutdown::Both);
+    }
+
+    fn end_output(&self, outbound: &mut Outbound, how: Shutdown) {
+        *outbound = Outbound { duty: Duty::Ended, ..Outbound::default() };
+        if let Err(error) = self.socket.shutdown(how) {
+            log::trace!("the peer closed first: {error}");
+        }
+    }
+
+    /// Notes that the socket takes bytes again. Returns whether the caller now owes the writing.
+    pub(super) fn turned_writable(&self) -> bool {
+        let mut outbound = self.outbound.lock();
+        let before = outbound.duty;
+        outbound.duty = match before {
+            Duty::Blocked => Duty::Owed,
+            Duty::Owed => Duty::OwedAndWritable,
+            unchanged => unchanged,
+        };
+        before == Duty::Blocked
+    }
+
+    pub(super) fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.aborted.load(SeqCst) {
+            return Err(ErrorKind::ConnectionAborted.into());
+        }
+        (&self.socket).read(buffer)
+    }
+
+    /// Makes one non-blocking write, through the worker's empty `scratch`.
+    pub(super) fn write(&self, scratch: &mut Vec<Bytes>) -> Written {
+        {
+            let mut outbound = self.outbound.lock();
+            if outbound.duty == Duty::Ended {
+                return Written::Settled;
+            }
+            outbound.duty = Duty::Owed;
+            let count = outbound.chunks.len().min(WRITE_SLICES_MAX);
+            scratch.extend(outbound.chunks.drain(..count));
+        }
+        let result = self.write_chunks(scratch);
+
+        let mut outbound = self.outbound.lock();
+        let unwritten = scratch.drain(..).rev();
+        if outbound.duty == Duty::Ended {
+            return Written::Settled;
+        }
+        unwritten.for_each(|chunk| outbound.chunks.push_front(chunk));
+        match result {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                if outbound.duty == Duty::OwedAndWritable {
+                    return Written::Partly;
+                }
+                outbound.duty = Duty::Blocked;
+            }
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Written::Partly,
+            Err(error) => {
+                // The reader meets the same failure, after whatever input is left, and reports it.
+                log::debug!("a write failed: {error}");
+                self.end_output(&mut outbound, Shutdown::Write);
+            }
+            Ok(()) if !outbound.chunks.is_empty() => return Written::Partly,
+            Ok(()) if outbound.finish => self.end_output(&mut outbound, Shutdown::Write),
+            Ok(()) => {
+                outbound.duty = Duty::Idle;
+                outbound.chunks.shrink_to(IDLE_CHUNKS_MAX);
+                if std::mem::take(&mut outbound.report_drained) {
+                    return Written::Drained;
+                }
+            }
+        }
+        Written::Settled
+    }
+
+    /// Leaves in `chunks` what the socket did not take.
+    fn write_chunks(&self, chunks: &mut Vec<Bytes>) -> io::Result<()> {
+        let mut written = match chunks.as_slice() {
+            [] => 0,
+            [only] => (&self.socket).write(only)?,
+            several => {
+                let mut slices = [IoSlice::new(&[]); WRITE_SLICES_MAX];
+                for (slice, chunk) in slices.iter_mut().zip(several) {
+                    *slice = IoSlice::new(chunk);
+                }
+                send_vectored(&self.socket, &slices[..several.len()])?
+            }
+        };
+        chunks.retain_mut(|chunk| {
+            let taken = written.min(chunk.len());
+            written -= taken;
+            chunk.advance(taken);
+            !chunk.is_empty()
+        });
+        Ok(())
+    }
+}
+
+/// A plain `writev` raises SIGPIPE, which would kill a host program that does not ignore it.
+#[cfg(target_os = "linux")]
+fn send_vectored(socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+    socket2::SockRef::from(socket).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_vectored(mut socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+    socket.write_vectored(slices)
+}
