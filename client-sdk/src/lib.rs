@@ -1,1 +1,58 @@
-//! The niobus client.
+//! A blocking client for the niobus broker, on `std::net` with no async runtime.
+//!
+//! ```no_run
+//! use niobus_client::{Client, Message};
+//!
+//! # fn main() -> niobus_client::Result<()> {
+//! let client = Client::connect("127.0.0.1:7411")?;
+//! let weather = client.subscribe("weather.>")?;
+//! client.publish(Message::new("weather.JFK", "gusty").with_property("wind_gust", 41.4))?;
+//! println!("{}", weather.recv()?.topic());
+//! client.close()
+//! # }
+//! ```
+//!
+//! | To | Call |
+//! |---|---|
+//! | Publish and go on | [`Client::publish`] |
+//! | Publish and collect the receipt later | [`Client::publish_tracked`] |
+//! | Publish and wait for the receipt | [`Client::publish_confirmed`] |
+//! | Ask and collect the reply later | [`Client::send_request`] |
+//! | Ask and wait for the reply | [`Client::request`] |
+//! | Receive | [`Client::subscribe`], then [`Subscription::recv`], a `for` loop or [`Subscription::handle`] |
+//!
+//! # Layout
+//!
+//! The handles (`client`, `subscription`, `pending`) call into `link`, which has the lock, the
+//! socket and the two threads. That drives `session`, the protocol's state with no I/O, which
+//! fills each subscription's `inbox`.
+
+mod client;
+mod delivery;
+mod error;
+mod event;
+mod handle;
+mod handler;
+mod inbox;
+mod link;
+mod message;
+mod options;
+mod pending;
+mod receipt;
+mod session;
+mod slot;
+mod subscribe;
+mod subscription;
+
+pub use client::Client;
+pub use delivery::Delivery;
+pub use error::{Error, Result};
+pub use event::{Event, Events};
+pub use handler::Handler;
+pub use message::Message;
+pub use niobus_codec::{Code, Value};
+pub use options::Options;
+pub use pending::{PendingReceipt, PendingReply};
+pub use receipt::Receipt;
+pub use subscribe::{Subscribe, WhenFull};
+pub use subscription::{Iter, Subscription};

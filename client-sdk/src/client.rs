@@ -1,0 +1,155 @@
+//! The client's handle.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::delivery::Delivery;
+use crate::error::{Error, Result};
+use crate::event::Events;
+use crate::handle::Handle;
+use crate::link::{Haste, Link};
+use crate::message::Message;
+use crate::options::Options;
+use crate::pending::{PendingReceipt, PendingReply};
+use crate::receipt::Receipt;
+use crate::session::Intent;
+use crate::slot::Slot;
+use crate::subscribe::Subscribe;
+use crate::subscription::Subscription;
+
+/// A session with a broker. Clones share it, and can be used from any thread.
+///
+/// The client reconnects by itself. If it is back within the broker's grace time, nothing is lost
+/// or repeated. Otherwise it starts a new session, subscribes again, and reports what it cannot
+/// vouch for.
+///
+/// The session closes with [`Client::close`], or when the last clone, subscription and pending
+/// answer are dropped. That flushes for up to 5 s, but can only log a failure.
+#[derive(Clone)]
+pub struct Client {
+    link: Arc<Handle>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Connects to an address, a list of addresses, a URL, or as [`Options`] say.
+    pub fn connect<T>(to: T) -> Result<Client>
+    where
+        T: TryInto<Options>,
+        Error: From<T::Error>,
+    {
+        let link = Link::connect(to.try_into()?)?;
+        Ok(Client { timeout: link.options.timeout, link: Arc::new(Handle(link)) })
+    }
+
+    /// A handle to the same session whose calls have another deadline.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Client {
+        Client { link: self.link.clone(), timeout }
+    }
+
+    /// Publishes and goes on. It blocks only while the buffer is full or a slow subscriber holds
+    /// back the topic.
+    ///
+    /// If the message fails later, that is reported as an event and by the next
+    /// [`flush`](Client::flush) or [`close`](Client::close).
+    #[inline]
+    pub fn publish(&self, message: impl Borrow<Message>) -> Result<()> {
+        self.link.publish(message.borrow(), &Intent::Publish, Haste::WhenIdle, self.timeout)
+    }
+
+    /// Publishes, and returns a handle from which to collect the receipt later.
+    pub fn publish_tracked(&self, message: impl Borrow<Message>) -> Result<PendingReceipt> {
+        self.track(message.borrow(), Haste::WhenIdle)
+    }
+
+    /// Publishes and waits for the receipt. After a timeout the message may still arrive.
+    pub fn publish_confirmed(&self, message: impl Borrow<Message>) -> Result<Receipt> {
+        let start = Instant::now();
+        let mut pending = self.track(message.borrow(), Haste::Now)?;
+        pending.wait_timeout(self.timeout.saturating_sub(start.elapsed()))
+    }
+
+    /// Asks, and returns a handle from which to collect the reply later.
+    pub fn send_request(&self, message: impl Borrow<Message>) -> Result<PendingReply> {
+        self.ask(message.borrow(), Haste::WhenIdle)
+    }
+
+    /// Asks and waits for the first reply. With nobody subscribed it fails at once, with
+    /// [`Code::NoResponders`](crate::Code::NoResponders).
+    pub fn request(&self, message: impl Borrow<Message>) -> Result<Delivery> {
+        let start = Instant::now();
+        let mut pending = self.ask(message.borrow(), Haste::Now)?;
+        pending.wait_timeout(self.timeout.saturating_sub(start.elapsed()))
+    }
+
+    /// Subscribes to a pattern, or as a [`Subscribe`] says. It returns once the broker has
+    /// confirmed, so whatever is published after that arrives.
+    pub fn subscribe(&self, to: impl Into<Subscribe>) -> Result<Subscription> {
+        self.subscribe_all([to])
+    }
+
+    /// Makes many subscriptions that are received together. They share one queue, with the window
+    /// and policy of the first. A message that matches several arrives once for each:
+    /// [`Delivery::subscription_index`] says which. If one is refused, none is made.
+    pub fn subscribe_all(
+        &self,
+        all: impl IntoIterator<Item = impl Into<Subscribe>>,
+    ) -> Result<Subscription> {
+        let checked = all.into_iter().map(Into::into).map(|to| to.check().map(|()| to.wire));
+        let wanted = checked.collect::<Result<Vec<_>>>()?;
+        let confirmed = Slot::new();
+        let inbox =
+            self.link.change(Haste::Now, |session| session.subscribe(wanted, confirmed.clone()))?;
+        let subscription = Subscription::new(self.link.clone(), inbox);
+        confirmed.wait(self.timeout).unwrap_or(Err(Error::timeout("the broker to subscribe")))?;
+        Ok(subscription)
+    }
+
+    /// Waits until the broker has settled everything published so far. It fails if any message
+    /// that nobody waited for has failed since the last flush.
+    pub fn flush(&self) -> Result<()> {
+        self.link.flush(self.timeout)
+    }
+
+    /// Flushes and ends the session, for every clone. Blocked calls return, and subscriptions end
+    /// after what they have received. An error says what was not confirmed.
+    pub fn close(&self) -> Result<()> {
+        self.link.close(self.timeout)
+    }
+
+    /// A reader of this client's events.
+    pub fn events(&self) -> Events {
+        Events::new(self.link.events.clone())
+    }
+
+    /// The name that the broker knows this client by.
+    pub fn name(&self) -> String {
+        self.link.lock().session.name().to_owned()
+    }
+
+    /// Whether there is a connection at this moment.
+    pub fn is_connected(&self) -> bool {
+        self.link.lock().session.is_connected()
+    }
+
+    fn track(&self, message: &Message, haste: Haste) -> Result<PendingReceipt> {
+        let slot = Slot::new();
+        self.link.publish(message, &Intent::Tracked(&slot), haste, self.timeout)?;
+        Ok(PendingReceipt::new(self.link.clone(), slot, self.timeout))
+    }
+
+    fn ask(&self, message: &Message, haste: Haste) -> Result<PendingReply> {
+        let (request, slot) = (self.link.next_request(), Slot::new());
+        self.link.publish(message, &Intent::Request(request, &slot), haste, self.timeout)?;
+        Ok(PendingReply::new(self.link.clone(), request, slot, self.timeout))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

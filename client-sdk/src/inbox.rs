@@ -1,0 +1,172 @@
+//! Messages that have arrived for a subscription and wait for the application. The window that
+//! the subscription gave the broker bounds them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::thread::{self, ThreadId};
+use std::time::Duration;
+
+use niobus_codec::Code;
+use niobus_codec::datagram::{self, Advance};
+use niobus_codec::record::Record;
+use parking_lot::{Condvar, Mutex};
+
+use crate::delivery::{Delivery, Run};
+use crate::error::{Error, Result};
+use crate::slot::deadline_after;
+
+/// Progress is reported at once when this part of the window has been consumed.
+const REPORT_DIVISOR: u32 = 4;
+
+thread_local! {
+    static THIS_THREAD: ThreadId = thread::current().id();
+}
+
+pub(crate) struct Inbox {
+    pub(crate) id: u32,
+    report_bytes: u64,
+    report_messages: u32,
+    state: Mutex<State>,
+    arrived: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    items: VecDeque<Item>,
+    ended: Option<Error>,
+    /// The session that counts what is consumed. Leftovers of an earlier one are not reported.
+    session: u64,
+    unreported_messages: u32,
+    unreported_bytes: u64,
+    /// A report has been asked for, with this urgency.
+    asked: Report,
+    last_reader: Option<ThreadId>,
+}
+
+enum Item {
+    Run { run: Arc<Run>, offset: usize },
+    Gap(Option<u64>),
+}
+
+/// When the broker should hear of what has been taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Report {
+    #[default]
+    NothingNew,
+    Soon,
+    Now,
+}
+
+impl Inbox {
+    pub(crate) fn new(id: u32, first: &datagram::Subscribe, session: u64) -> Inbox {
+        Inbox {
+            id,
+            report_bytes: (first.window_bytes / REPORT_DIVISOR).into(),
+            report_messages: first.window_messages / REPORT_DIVISOR,
+            state: Mutex::new(State { session, ..State::default() }),
+            arrived: Condvar::new(),
+        }
+    }
+
+    /// Adds a run. Receivers are woken apart, once for all that one read brought.
+    pub(crate) fn push(&self, run: Run) {
+        let mut state = self.state.lock();
+        if state.ended.is_none() {
+            state.items.push_back(Item::Run { run: Arc::new(run), offset: 0 });
+        }
+    }
+
+    pub(crate) fn push_gap(&self, count: Option<u64>) {
+        let mut state = self.state.lock();
+        match (state.items.back_mut(), count) {
+            (Some(Item::Gap(Some(missed))), Some(count)) => *missed = missed.saturating_add(count),
+            (Some(Item::Gap(missed)), _) => *missed = None,
+            _ => state.items.push_back(Item::Gap(count)),
+        }
+    }
+
+    pub(crate) fn wake(&self) {
+        self.arrived.notify_all();
+    }
+
+    /// What is here can still be taken, and after that every call fails with `why`.
+    pub(crate) fn end(&self, why: Error) {
+        self.state.lock().ended.get_or_insert(why);
+        self.wake();
+    }
+
+    /// Takes the next message or gap, waiting up to `timeout` for one.
+    #[inline]
+    pub(crate) fn take(&self, timeout: Duration) -> Result<(Delivery, Report)> {
+        let mut state = self.state.lock();
+        if state.items.is_empty() && state.ended.is_none() && !timeout.is_zero() {
+            let idle = |state: &mut State| state.items.is_empty() && state.ended.is_none();
+            if timeout == Duration::MAX {
+                self.arrived.wait_while(&mut state, idle);
+            } else {
+                self.arrived.wait_while_until(&mut state, idle, deadline_after(timeout));
+            }
+        }
+        let state = &mut *state;
+        state.last_reader = Some(THIS_THREAD.with(|id| *id));
+        let (run, offset) = match state.items.front_mut() {
+            Some(Item::Run { run, offset }) => (run, offset),
+            Some(&mut Item::Gap(count)) => {
+                state.items.pop_front();
+                return Err(Error::Gap { count });
+            }
+            None => return Err(state.ended.clone().unwrap_or(Error::timeout("a message"))),
+        };
+        let mut rest = &run.records[*offset..];
+        if let Err(error) = Record::take(&mut rest) {
+            state.items.pop_front();
+            return Err(Error::refused(Code::ProtocolViolation, error));
+        }
+        let start = std::mem::replace(offset, run.records.len() - rest.len());
+        if run.session == state.session {
+            state.unreported_messages += 1;
+            state.unreported_bytes += (*offset - start) as u64;
+        }
+        let (delivery, finished) = (Delivery::new(run.clone(), start), rest.is_empty());
+        if finished {
+            state.items.pop_front();
+        }
+        let large = state.unreported_messages >= self.report_messages
+            || state.unreported_bytes >= self.report_bytes;
+        let due = if large { Report::Now } else { Report::Soon };
+        if due <= state.asked {
+            return Ok((delivery, Report::NothingNew));
+        }
+        state.asked = due;
+        Ok((delivery, due))
+    }
+
+    /// What has been taken since the last call.
+    pub(crate) fn advance(&self) -> Option<Advance> {
+        let mut state = self.state.lock();
+        state.asked = Report::NothingNew;
+        let messages = std::mem::take(&mut state.unreported_messages);
+        let bytes = std::mem::take(&mut state.unreported_bytes);
+        (messages > 0).then_some(Advance { subscription: self.id, messages, bytes })
+    }
+
+    /// Starts counting for a new session, which brings a new window.
+    pub(crate) fn renew(&self, session: u64) {
+        let mut state = self.state.lock();
+        let ended = std::mem::replace(&mut state.session, session);
+        (state.unreported_messages, state.unreported_bytes) = (0, 0);
+        // An unread inbox would gain a window with each session, so it keeps only its oldest. The
+        // gap that follows every lost session covers the rest.
+        let of_ended = |item: &Item| matches!(item, Item::Run { run, .. } if run.session == ended);
+        let older = |item: &Item| matches!(item, Item::Run { run, .. } if run.session != ended);
+        if state.items.iter().any(older)
+            && let Some(first) = state.items.iter().position(of_ended)
+        {
+            state.items.truncate(first);
+        }
+    }
+
+    pub(crate) fn is_read_by_this_thread(&self) -> bool {
+        self.state.lock().last_reader == Some(THIS_THREAD.with(|id| *id))
+    }
+}

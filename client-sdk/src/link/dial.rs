@@ -1,0 +1,199 @@
+//! Getting a connection and a session: the list of addresses, the back-off and the handshake.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use niobus_codec::Code;
+use niobus_codec::datagram::{Close, Datagram, VERSION, Welcome};
+use niobus_codec::frame::{Decoder, HANDSHAKE_BYTES_MAX};
+
+use super::socket::Socket;
+use super::{Haste, Link, Phase, State};
+use crate::error::{Error, Result};
+
+const BACKOFF_MIN: Duration = Duration::from_millis(20);
+/// What an address gets in the first round when there are others to try. It doubles each round.
+const PATIENCE_MIN: Duration = Duration::from_millis(300);
+/// How long one attempt may take at most, so that a black hole does not use up the grace time.
+const PATIENCE_MAX: Duration = Duration::from_secs(5);
+
+/// A connection past its handshake.
+pub(super) struct Established {
+    pub(super) socket: Arc<Socket>,
+    pub(super) decoder: Decoder,
+    /// What was read beyond the Welcome.
+    pub(super) early_input: Vec<u8>,
+    pub(super) silence_max: Duration,
+}
+
+/// Why one attempt failed.
+struct Failure {
+    why: Close,
+    /// The broker may be there, only slow or busy.
+    promising: bool,
+}
+
+/// Whether a client that is told this should stop, since trying again would end the same way or
+/// do harm.
+pub(super) fn is_final(code: Code) -> bool {
+    code.ends_session() && !matches!(code, Code::ShuttingDown | Code::Expired | Code::NotReading)
+}
+
+/// Connects, in rounds over all addresses. With a `deadline` this is the first connect, which
+/// gives up. Without, it ends only with the client. `first` is the address to start from.
+pub(super) fn dial(
+    link: &Link,
+    first: &mut usize,
+    deadline: Option<Instant>,
+) -> Result<Established> {
+    let servers = &link.options.servers;
+    let mut round: u32 = 0;
+    loop {
+        if round > 0 || deadline.is_none() {
+            pause(link, round, deadline)?;
+        }
+        let mut causes = Vec::new();
+        let mut promising = link.options.wait_for_broker;
+        for index in (0..servers.len()).map(|step| (*first + step) % servers.len()) {
+            match try_server(link, &servers[index], round, deadline) {
+                Ok(established) => {
+                    *first = index;
+                    return Ok(established);
+                }
+                Err(Failure { why: Close { code, text }, .. }) if is_final(code) => {
+                    return Err(Error::Closed { code, text });
+                }
+                Err(failure) => {
+                    log::debug!("cannot connect to {}: {}", servers[index], failure.why.text);
+                    causes.push(format!("{}: {}", servers[index], failure.why.text));
+                    promising |= failure.promising;
+                }
+            }
+        }
+        if deadline.is_some_and(|deadline| !promising || deadline <= Instant::now() + BACKOFF_MIN) {
+            return Err(Error::Connect(causes.join(", ")));
+        }
+        round = round.saturating_add(1);
+    }
+}
+
+/// Waits a random part of the round's back-off, so that clients do not return all at once.
+fn pause(link: &Link, round: u32, deadline: Option<Instant>) -> Result<()> {
+    let backoff = doubled(BACKOFF_MIN, round).min(link.options.backoff_max);
+    let until = Instant::now() + backoff.mul_f64(fastrand::f64());
+    let until = deadline.map_or(until, |deadline| until.min(deadline - BACKOFF_MIN));
+    let running = |state: &mut State| state.phase < Phase::Leaving;
+    match link.changed.wait_while_until(&mut link.lock(), running, until).timed_out() {
+        true => Ok(()),
+        false => Err(Error::closed("client")),
+    }
+}
+
+fn doubled(time: Duration, round: u32) -> Duration {
+    time * (1 << round.min(16))
+}
+
+fn try_server(
+    link: &Link,
+    server: &str,
+    round: u32,
+    deadline: Option<Instant>,
+) -> Result<Established, Failure> {
+    let addresses: Vec<_> = server.to_socket_addrs()?.collect();
+    let alone = addresses.len() == 1 && link.options.servers.len() == 1;
+    let patience =
+        if alone { PATIENCE_MAX } else { doubled(PATIENCE_MIN, round).min(PATIENCE_MAX) };
+    let mut failure = Failure::from(std::io::Error::other("the name has no address"));
+    for address in addresses {
+        let until = Instant::now() + patience;
+        match handshake(link, address, deadline.map_or(until, |deadline| deadline.min(until))) {
+            Ok(established) => return Ok(established),
+            Err(next) => {
+                link.lock().socket = None;
+                if is_final(next.why.code) {
+                    return Err(next);
+                } else if !failure.promising {
+                    failure = next;
+                }
+            }
+        }
+    }
+    Err(failure)
+}
+
+fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Established, Failure> {
+    let socket = Arc::new(Socket::new(address)?);
+    let hello = {
+        let mut state = link.lock();
+        if state.phase >= Phase::Leaving {
+            return Err(Failure::new(Code::Closed, "the client has been closed"));
+        }
+        state.socket = Some(socket.clone());
+        state.session.hello()
+    };
+    socket.connect(address, time_left(deadline)?)?;
+    let mut chunks = vec![Datagram::Hello(hello).encode().into()];
+    while !chunks.is_empty() {
+        socket.write(&mut chunks, true)?;
+    }
+    let (welcome, early_input) = read_welcome(&socket, deadline)?;
+    if welcome.version != VERSION {
+        let text = format!("the broker speaks version {}, not {VERSION}", welcome.version);
+        return Err(Failure::new(Code::UnsupportedVersion, text));
+    }
+    let silence_max = Duration::from_millis(
+        u64::from(welcome.heartbeat_ms) * u64::from(welcome.heartbeat_misses),
+    );
+    socket.set_read_timeout(silence_max)?;
+    let decoder = Decoder::new(welcome.datagram_bytes_max as usize);
+
+    let mut state = link.lock();
+    if state.phase >= Phase::Leaving {
+        return Err(Failure::new(Code::Closed, "the client has been closed"));
+    }
+    let welcomed = state.session.welcome(welcome, address, Instant::now());
+    welcomed.map_err(|error| Failure::new(Code::ProtocolViolation, error))?;
+    state.phase = Phase::Running;
+    link.changed.notify_all();
+    link.send(&mut state, Haste::ByWriter);
+    Ok(Established { socket, decoder, early_input, silence_max })
+}
+
+fn read_welcome(socket: &Socket, deadline: Instant) -> Result<(Welcome, Vec<u8>), Failure> {
+    let mut decoder = Decoder::new(HANDSHAKE_BYTES_MAX);
+    let mut buffer = [0; 512];
+    loop {
+        socket.set_read_timeout(time_left(deadline)?)?;
+        let mut input = socket.read(&mut buffer)?;
+        let answer = decoder.next(&mut input, |body| match Datagram::decode(body) {
+            Ok(Datagram::Welcome(welcome)) if welcome.session != 0 => Ok(welcome),
+            Ok(Datagram::Close(why)) => {
+                Err(Failure { promising: why.code == Code::Overloaded, why })
+            }
+            _ => Err(Failure::new(Code::ProtocolViolation, "the answer to Hello is not Welcome")),
+        });
+        if let Some(answer) = answer.map_err(|error| Failure::new(error.code(), error))? {
+            return Ok((answer?, input.to_vec()));
+        }
+    }
+}
+
+fn time_left(deadline: Instant) -> std::io::Result<Duration> {
+    let left = deadline.saturating_duration_since(Instant::now());
+    if left.is_zero() { Err(ErrorKind::TimedOut.into()) } else { Ok(left) }
+}
+
+impl Failure {
+    fn new(code: Code, text: impl ToString) -> Failure {
+        Failure { why: Close { code, text: text.to_string() }, promising: false }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Failure {
+        let promising = error.kind() == ErrorKind::TimedOut;
+        Failure { promising, ..Failure::new(Code::LinkLost, error) }
+    }
+}

@@ -1,0 +1,114 @@
+//! A message to be published.
+
+use niobus_codec::record::{
+    self, Envelope, FIELDS_BYTES_MAX, KEY_BYTES_MAX, PROPERTY_NAME_BYTES_MAX, Properties,
+};
+use niobus_codec::{Code, Value, topic};
+
+use crate::error::{Error, Result};
+
+/// Room among the fields for what the client adds, such as a request's reply address.
+const ENVELOPE_BYTES_MAX: usize = 512;
+
+/// A message to be published: a topic, a body, and optionally a key and properties.
+///
+/// Building one never fails. Whatever is wrong with it fails the call that publishes it.
+///
+/// ```
+/// # use niobus_client::Message;
+/// let reading = Message::new("weather.JFK", "gusty").with_key("JFK").with_property("gust", 41.4);
+/// ```
+#[derive(Clone, Debug, Default, PartialEq)]
+#[must_use]
+pub struct Message {
+    topic: String,
+    body: Vec<u8>,
+    key: Option<String>,
+    /// Encoded as on the wire.
+    properties: Vec<u8>,
+    /// A property's name that could not be encoded.
+    bad_name: Option<String>,
+}
+
+impl Message {
+    /// A message with no key and no properties.
+    pub fn new(topic: impl Into<String>, body: impl Into<Vec<u8>>) -> Message {
+        Message { topic: topic.into(), body: body.into(), ..Message::default() }
+    }
+
+    /// Sets the key, of 1 to 255 bytes.
+    pub fn with_key(mut self, key: impl Into<String>) -> Message {
+        self.key = Some(key.into());
+        self
+    }
+
+    /// Sets a property, in place of any with the same name. A name has 1 to 255 bytes.
+    pub fn with_property<'a>(mut self, name: &str, value: impl Into<Value<'a>>) -> Message {
+        if !(1..=PROPERTY_NAME_BYTES_MAX).contains(&name.len()) {
+            self.bad_name = Some(name.chars().take(32).collect());
+            return self;
+        }
+        if Properties(&self.properties).get(name).is_some() {
+            let before = std::mem::take(&mut self.properties);
+            for (other, value) in Properties(&before).filter(|(other, _)| *other != name) {
+                record::put_property(&mut self.properties, other, value);
+            }
+        }
+        record::put_property(&mut self.properties, name, value.into());
+        self
+    }
+
+    /// The topic.
+    pub fn topic(&self) -> &str {
+        &self.topic
+    }
+
+    /// Changes the topic, so that one message can be published again and again with no allocation.
+    pub fn set_topic(&mut self, topic: &str) {
+        topic.clone_into(&mut self.topic);
+    }
+
+    /// The body.
+    pub fn body(&self) -> &[u8] {
+        &self.body
+    }
+
+    /// The body, to be changed in place.
+    pub fn body_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.body
+    }
+
+    #[inline]
+    pub(crate) fn check_topic(&self) -> Result<()> {
+        topic::check_topic(self.topic.as_bytes()).map_err(|error| {
+            Error::refused(Code::BadTopic, format!("cannot publish to {:?}: {error}", self.topic))
+        })
+    }
+
+    #[inline]
+    pub(crate) fn check_fields(&self) -> Result<()> {
+        if let Some(name) = &self.bad_name {
+            let text = format!("a property's name must have 1 to 255 bytes, unlike {name:?}");
+            return Err(Error::refused(Code::BadMessage, text));
+        }
+        if self.key.as_ref().is_some_and(|key| !(1..=KEY_BYTES_MAX).contains(&key.len())) {
+            return Err(Error::refused(Code::BadMessage, "a key must have 1 to 255 bytes"));
+        }
+        let (bytes, limit) = (self.properties.len(), FIELDS_BYTES_MAX - ENVELOPE_BYTES_MAX);
+        if bytes > limit {
+            let text = format!("{bytes} bytes of properties are over the limit of {limit}");
+            return Err(Error::refused(Code::MessageTooLarge, text));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn envelope(&self) -> Envelope<'_> {
+        Envelope { key: self.key.as_deref(), ..Envelope::default() }
+    }
+
+    #[inline]
+    pub(crate) fn encoded_properties(&self) -> &[u8] {
+        &self.properties
+    }
+}

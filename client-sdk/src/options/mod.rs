@@ -1,0 +1,181 @@
+//! Where to connect, and how to behave.
+
+mod profile;
+mod url;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use niobus_codec::{text, topic};
+
+use crate::error::{Error, Result};
+
+/// Where a client connects and how it behaves.
+///
+/// Options come from code, from a URL, or from a profile in a configuration file. The keys of the
+/// last two are the names of the methods here.
+///
+/// ```
+/// # use niobus_client::Options;
+/// # use std::time::Duration;
+/// # fn main() -> niobus_client::Result<()> {
+/// let in_code = Options::new().servers("a:7411,b:7411")?.name("billing");
+/// let from_url: Options = "niobus://a:7411,b:7411?name=billing".parse()?;
+/// assert_eq!(in_code, from_url);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+#[must_use]
+pub struct Options {
+    /// Each is `host:port`.
+    pub(crate) servers: Vec<String>,
+    pub(crate) name: Option<String>,
+    pub(crate) timeout: Duration,
+    pub(crate) buffer_max: usize,
+    pub(crate) backoff_max: Duration,
+    pub(crate) wait_for_broker: bool,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            servers: vec![format!("127.0.0.1:{}", url::DEFAULT_PORT)],
+            name: None,
+            timeout: Duration::from_secs(10),
+            buffer_max: 8 << 20,
+            backoff_max: Duration::from_secs(1),
+            wait_for_broker: false,
+        }
+    }
+}
+
+impl Options {
+    /// The defaults, for a broker at `127.0.0.1:7411`.
+    pub fn new() -> Options {
+        Options::default()
+    }
+
+    /// The options in the table `[profile.NAME]` of a TOML file.
+    pub fn from_profile(path: impl AsRef<Path>, name: &str) -> Result<Options> {
+        let path = path.as_ref();
+        let mut options = Options::new();
+        profile::read(path, name, |key, value| options.set(key, value))
+            .map_err(|cause| Error::Options(format!("{}: {cause}", path.display())))?;
+        Ok(options)
+    }
+
+    /// Replaces the brokers' addresses with a list such as `a:7411,b:7411`, which is tried in
+    /// order. A URL such as `niobus://a,b?timeout=2s` sets the options in its query too.
+    pub fn servers(mut self, list_or_url: &str) -> Result<Options> {
+        self.set("servers", list_or_url).map_err(Error::Options)?;
+        Ok(self)
+    }
+
+    /// The name that operators see. A client that takes a name in use stops the older client.
+    /// Default: one that the broker makes up.
+    pub fn name(mut self, name: impl Into<String>) -> Options {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// The deadline of each blocking call. Default: 10 s.
+    pub fn timeout(mut self, timeout: Duration) -> Options {
+        self.timeout = timeout;
+        self
+    }
+
+    /// How many bytes of messages may wait for the broker's confirmation, as during an outage.
+    /// At the limit, publishing blocks. Default: 8 MiB.
+    pub fn buffer_max(mut self, bytes: usize) -> Options {
+        self.buffer_max = bytes;
+        self
+    }
+
+    /// The longest pause between attempts to reconnect. Default: 1 s.
+    pub fn backoff_max(mut self, pause: Duration) -> Options {
+        self.backoff_max = pause;
+        self
+    }
+
+    /// Makes the first connect keep trying until the timeout, rather than fail once every address
+    /// has. Default: off.
+    pub fn wait_for_broker(mut self, on: bool) -> Options {
+        self.wait_for_broker = on;
+        self
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        match key {
+            "servers" => {
+                let url = url::parse(value)?;
+                self.servers = url.servers;
+                for (key, value) in url.settings.iter().filter(|(key, _)| key != "servers") {
+                    self.set(key, value).map_err(|cause| format!("`{key}` in the URL: {cause}"))?;
+                }
+            }
+            "name" => self.name = Some(value.into()),
+            "timeout" => self.timeout = text::parse_duration(value)?,
+            "buffer_max" => {
+                self.buffer_max = text::parse_size(value)?.try_into().unwrap_or(usize::MAX);
+            }
+            "backoff_max" => self.backoff_max = text::parse_duration(value)?,
+            "wait_for_broker" => self.wait_for_broker = switch(value)?,
+            _ => {
+                let known = "servers, name, timeout, buffer_max, backoff_max, wait_for_broker";
+                return Err(format!("there is no such option: use one of {known}"));
+            }
+        }
+        self.check()
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if let Some(name) = &self.name {
+            topic::check_name(name)
+                .map_err(|error| format!("the name {name:?} is bad: {error}"))?;
+        }
+        let zeros = [
+            ("timeout", self.timeout.is_zero()),
+            ("buffer_max", self.buffer_max == 0),
+            ("backoff_max", self.backoff_max.is_zero()),
+        ];
+        match zeros.into_iter().find(|(_, zero)| *zero) {
+            Some((key, _)) => Err(format!("{key} must be above 0")),
+            None => Ok(()),
+        }
+    }
+}
+
+fn switch(value: &str) -> Result<bool, String> {
+    value.parse().map_err(|_| format!("{value:?} is neither true nor false"))
+}
+
+impl FromStr for Options {
+    type Err = Error;
+
+    fn from_str(list_or_url: &str) -> Result<Options> {
+        Options::new().servers(list_or_url)
+    }
+}
+
+macro_rules! options_from_text {
+    ($($text:ty),*) => {$(
+        impl TryFrom<$text> for Options {
+            type Error = Error;
+
+            fn try_from(list_or_url: $text) -> Result<Options> {
+                list_or_url.parse()
+            }
+        }
+    )*};
+}
+
+options_from_text!(&str, &String, String);
+
+impl From<SocketAddr> for Options {
+    fn from(address: SocketAddr) -> Options {
+        Options { servers: vec![address.to_string()], ..Options::default() }
+    }
+}

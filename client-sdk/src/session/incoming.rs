@@ -1,0 +1,92 @@
+//! What the broker's datagrams do.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use niobus_codec::datagram::{self, Close, Datagram, Refused};
+use niobus_codec::deliver::{self, REPLIES};
+use niobus_codec::fields::Malformed;
+use niobus_codec::record::{Envelope, Record};
+
+use super::Session;
+use crate::delivery::{Delivery, Run};
+use crate::error::Error;
+use crate::inbox::Inbox;
+
+impl Session {
+    /// Handles one body. The inboxes that need waking are added to `filled`. Returns the broker's
+    /// Close, if this was it.
+    pub(crate) fn handle(
+        &mut self,
+        body: &[u8],
+        filled: &mut Vec<Arc<Inbox>>,
+        now: Instant,
+    ) -> Result<Option<Close>, Malformed> {
+        let datagram = Datagram::decode(body)?;
+        if datagram::is_sequenced(datagram.kind()) {
+            self.stream.count_received(body.len());
+            self.remind(now);
+        }
+        match datagram {
+            Datagram::Deliver(runs) => self.deliver(runs, filled)?,
+            Datagram::Gap(gap) => {
+                if let Some(inbox) = self.subscriptions.find(gap.subscription) {
+                    inbox.push_gap(Some(gap.count));
+                    filled.push(inbox.clone());
+                }
+            }
+            Datagram::Heartbeat(heartbeat) => self.stream.acknowledge(heartbeat.received)?,
+            Datagram::Receipt(receipt) => {
+                if !self.outgoing.confirm(receipt.through) {
+                    return Err(Malformed("it confirms messages that were not sent"));
+                }
+                self.outcomes.confirm(receipt.through);
+            }
+            Datagram::Refused(Refused { first, count, code, text }) => {
+                let error = |count| Error::Refused { code, text: text.clone(), count };
+                self.outcomes.fail(first..first.saturating_add(count.into()), error);
+            }
+            Datagram::Credit(credit) => self.outgoing.add_credit(credit.bytes),
+            Datagram::Hold(hold) => self.holds.add(hold),
+            Datagram::Release(release) => self.holds.release(release.id),
+            Datagram::Done(done) => self.subscriptions.answered(done, &mut self.stream),
+            Datagram::Close(close) => return Ok(Some(close)),
+            Datagram::Unknown(_) => {}
+            _ => return Err(Malformed("it is not for a broker to send now")),
+        }
+        Ok(None)
+    }
+
+    fn deliver(&mut self, mut runs: &[u8], filled: &mut Vec<Arc<Inbox>>) -> Result<(), Malformed> {
+        while !runs.is_empty() {
+            let run = deliver::Run::take(&mut runs)?;
+            if run.subscription == REPLIES {
+                self.deliver_replies(run.records)?;
+            } else if let Some(inbox) = self.subscriptions.find(run.subscription) {
+                inbox.push(self.keep(run.records, run.subscription - inbox.id));
+                if !filled.last().is_some_and(|last| Arc::ptr_eq(last, inbox)) {
+                    filled.push(inbox.clone());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver_replies(&mut self, mut records: &[u8]) -> Result<(), Malformed> {
+        while !records.is_empty() {
+            let start = records;
+            let to = Envelope::parse(Record::take(&mut records)?.fields)?.reply_to;
+            let to = to.ok_or(Malformed("a reply has no address"))?;
+            if let Some(slot) = self.outcomes.take_request(to.request) {
+                let reply = self.keep(&start[..start.len() - records.len()], 0);
+                slot.fill(Ok(Delivery::new(Arc::new(reply), 0)));
+            }
+        }
+        Ok(())
+    }
+
+    fn keep(&self, records: &[u8], index: u32) -> Run {
+        let upstream = self.upstream.clone();
+        Run { records: records.into(), index, session: self.terms.session, upstream }
+    }
+}

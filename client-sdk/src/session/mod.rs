@@ -1,0 +1,257 @@
+//! The client's side of the protocol. It takes input and the time, and does no I/O.
+
+mod holds;
+mod incoming;
+mod outcomes;
+mod outgoing;
+mod publishing;
+mod stream;
+mod subscriptions;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use niobus_codec::Code;
+use niobus_codec::datagram::{Close, Datagram, Heartbeat, Hello, Subscribe, VERSION, Welcome};
+use niobus_codec::fields::{Malformed, Secret};
+
+use crate::delivery::Upstream;
+use crate::error::Error;
+use crate::event::{Event, EventLog};
+use crate::inbox::Inbox;
+use crate::options::Options;
+use crate::slot::Slot;
+
+pub(crate) use outcomes::Outcomes;
+pub(crate) use publishing::Intent;
+
+/// Progress and acknowledgements that are not urgent wait this long at most, for company.
+const REMINDER_DELAY: Duration = Duration::from_millis(100);
+
+pub(crate) struct Session {
+    /// The broker's terms. Its `session` is 0 while there is none.
+    terms: Welcome,
+    name: String,
+    instance: Secret,
+    attempts: u64,
+    connected: bool,
+    stream: stream::Stream,
+    outgoing: outgoing::Outgoing,
+    holds: holds::Holds,
+    pub(crate) outcomes: Outcomes,
+    subscriptions: subscriptions::Subscriptions,
+    /// Bytes for the present connection, in order.
+    pub(crate) wire: VecDeque<Bytes>,
+    beat_at: Instant,
+    remind_at: Option<Instant>,
+    /// Set once no further call is taken.
+    ending: Option<Error>,
+    buffer_bytes_max: usize,
+    fields_scratch: Vec<u8>,
+    events: Arc<EventLog>,
+    upstream: Weak<dyn Upstream>,
+}
+
+impl Session {
+    pub(crate) fn new(
+        options: &Options,
+        instance: Secret,
+        events: Arc<EventLog>,
+        upstream: Weak<dyn Upstream>,
+        now: Instant,
+    ) -> Session {
+        Session {
+            terms: Welcome::default(),
+            name: options.name.clone().unwrap_or_default(),
+            instance,
+            attempts: 0,
+            connected: false,
+            stream: stream::Stream::default(),
+            outgoing: outgoing::Outgoing::default(),
+            holds: holds::Holds::default(),
+            outcomes: Outcomes::new(events.clone()),
+            subscriptions: subscriptions::Subscriptions::default(),
+            wire: VecDeque::new(),
+            beat_at: now,
+            remind_at: None,
+            ending: None,
+            buffer_bytes_max: options.buffer_max,
+            fields_scratch: Vec::new(),
+            events,
+            upstream,
+        }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.terms.name
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        self.connected
+    }
+
+    #[inline]
+    pub(crate) fn check_open(&self) -> Result<(), Error> {
+        self.ending.as_ref().map_or(Ok(()), |why| Err(why.clone()))
+    }
+
+    pub(crate) fn hello(&mut self) -> Hello {
+        self.attempts += 1;
+        Hello {
+            version: VERSION,
+            name: self.name.clone(),
+            instance: self.instance,
+            attempt: self.attempts,
+            session: self.terms.session,
+            token: self.terms.token,
+            received: self.stream.received(),
+        }
+    }
+
+    pub(crate) fn welcome(
+        &mut self,
+        welcome: Welcome,
+        address: SocketAddr,
+        now: Instant,
+    ) -> Result<(), Malformed> {
+        let resumed = welcome.session == self.terms.session;
+        if resumed {
+            self.stream.resume(welcome.received)?;
+        } else {
+            self.lose(welcome.previous_end.unwrap_or(Code::UnknownSession));
+            self.outgoing.readdress(welcome.session);
+            self.subscriptions.renew(welcome.session);
+        }
+        self.terms = welcome;
+        self.connected = true;
+        self.beat_at = now + self.heartbeat();
+        self.remind_at = Some(now);
+        self.events.add(Event::Connected { address, resumed });
+        Ok(())
+    }
+
+    pub(crate) fn disconnected(&mut self, why: Close) {
+        self.connected = false;
+        self.wire.clear();
+        self.events.add(Event::Disconnected { code: why.code, text: why.text });
+        if why.code.ends_session() {
+            self.lose(why.code);
+        }
+    }
+
+    /// Forgets the session. What was never sent stays, for the next.
+    fn lose(&mut self, code: Code) {
+        if std::mem::take(&mut self.terms.session) == 0 {
+            return;
+        }
+        self.events.add(Event::SessionLost { code });
+        self.stream = stream::Stream::default();
+        self.holds = holds::Holds::default();
+        self.outcomes.lose_requests_before(self.outgoing.first_unsent());
+        let unknown = self.outgoing.forget_session();
+        self.outcomes.fail(unknown, |unknown| Error::Unconfirmed { unsent: 0, unknown });
+    }
+
+    /// Refuses further calls and wakes those who wait to receive. Publishes can still drain.
+    pub(crate) fn stop_calls(&mut self, why: Error) {
+        let why = self.ending.get_or_insert(why);
+        self.outcomes.fail_requests(why);
+        self.subscriptions.end_all(why);
+    }
+
+    /// Queues the last words, after which nothing more is sent.
+    pub(crate) fn say_goodbye(&mut self) {
+        if self.connected {
+            self.subscriptions.report(&mut self.stream);
+            self.stream.hand_over(&mut self.wire);
+            self.wire.push_back(Datagram::Close(Close::default()).encode().into());
+            self.connected = false;
+        }
+    }
+
+    /// Ends for good, and fails whatever is not confirmed.
+    pub(crate) fn end(&mut self, why: Error) {
+        self.stop_calls(why.clone());
+        self.connected = false;
+        let (unknown, unsent) = self.outgoing.abandon();
+        self.outcomes.fail(unknown, |unknown| Error::Unconfirmed { unsent: 0, unknown });
+        self.outcomes.fail(unsent, |unsent| Error::Unconfirmed { unsent, unknown: 0 });
+        self.events.add(Event::Closed(why));
+    }
+
+    /// Adds to `wire` whatever should be sent now.
+    pub(crate) fn prepare(&mut self, now: Instant) {
+        if !self.connected {
+            return;
+        }
+        let reminded = self.remind_at.take_if(|at| *at <= now).is_some();
+        let reported = (reminded || self.subscriptions.report_is_urgent())
+            && self.subscriptions.report(&mut self.stream);
+        let beats = self.beat_at <= now;
+        if beats {
+            self.outgoing.give_back_if_idle(&mut self.stream);
+            self.beat_at = now + self.heartbeat();
+        }
+        if beats || self.stream.owes_acknowledgement(reminded || reported) {
+            let heartbeat = Heartbeat { received: self.stream.report_received() };
+            self.wire.push_back(Datagram::Heartbeat(heartbeat).encode().into());
+        }
+        // After a new session, subscriptions return before anything is published.
+        if self.subscriptions.send_some(&mut self.stream) {
+            self.send_messages();
+        }
+        self.stream.hand_over(&mut self.wire);
+    }
+
+    /// Whether [`Session::prepare`] would send anything without being reminded.
+    pub(crate) fn has_output(&self) -> bool {
+        !self.wire.is_empty()
+            || self.connected
+                && (self.stream.has_unhanded()
+                    || self.stream.owes_acknowledgement(false)
+                    || self.subscriptions.has_output()
+                    || self.subscriptions.all_sent() && self.outgoing.has_output())
+    }
+
+    /// When to call [`Session::prepare`] at the latest.
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        self.connected.then(|| self.remind_at.map_or(self.beat_at, |at| at.min(self.beat_at)))
+    }
+
+    /// Starts subscriptions that share an inbox. `waiter` hears when the broker has them all.
+    pub(crate) fn subscribe(
+        &mut self,
+        wanted: Vec<Subscribe>,
+        waiter: Arc<Slot<()>>,
+    ) -> Result<Arc<Inbox>, Error> {
+        self.check_open()?;
+        // What was published earlier should not overtake into the new subscription.
+        if self.connected && self.subscriptions.all_sent() {
+            self.send_messages();
+        }
+        self.subscriptions.add(wanted, self.terms.session, waiter)
+    }
+
+    pub(crate) fn unsubscribe(&mut self, id: u32) {
+        let stream = (self.terms.session != 0).then_some(&mut self.stream);
+        self.subscriptions.remove(id, Error::closed("subscription"), stream);
+    }
+
+    /// Notes that the application has taken messages from `inbox`.
+    pub(crate) fn consumed(&mut self, inbox: &Inbox, urgent: bool, now: Instant) {
+        self.subscriptions.note_progress(inbox.id, urgent);
+        self.remind(now);
+    }
+
+    fn remind(&mut self, now: Instant) {
+        let stall_limit = Duration::from_millis(self.terms.stall_ms.into());
+        self.remind_at.get_or_insert(now + REMINDER_DELAY.min(stall_limit / 8));
+    }
+
+    fn heartbeat(&self) -> Duration {
+        Duration::from_millis(self.terms.heartbeat_ms.max(1).into())
+    }
+}

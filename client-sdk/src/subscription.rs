@@ -1,0 +1,127 @@
+//! Receiving.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use niobus_codec::Code;
+
+use crate::delivery::Delivery;
+use crate::error::{Error, Result};
+use crate::handle::Handle;
+use crate::inbox::{Inbox, Report};
+use crate::link::Haste;
+
+/// The messages for a subscription, in each publisher's order. Dropping it unsubscribes.
+///
+/// Where messages were missed, receiving fails once with [`Error::Gap`], and then goes on.
+/// Threads may share a subscription: each message goes to one of them.
+///
+/// ```no_run
+/// # fn main() -> niobus_client::Result<()> {
+/// # let client = niobus_client::Client::connect("127.0.0.1:7411")?;
+/// for message in &client.subscribe("weather.>")? {
+///     match message {
+///         Ok(message) => println!("{}", message.topic()),
+///         Err(gap_or_end) => eprintln!("{gap_or_end}"),
+///     }
+/// }
+/// # Ok(())
+/// # }
+/// ```
+#[must_use = "dropping a subscription unsubscribes"]
+pub struct Subscription {
+    pub(crate) link: Arc<Handle>,
+    inbox: Arc<Inbox>,
+}
+
+impl Subscription {
+    pub(crate) fn new(link: Arc<Handle>, inbox: Arc<Inbox>) -> Subscription {
+        Subscription { link, inbox }
+    }
+
+    /// Waits for the next message for as long as the subscription lasts.
+    #[inline]
+    pub fn recv(&self) -> Result<Delivery> {
+        self.recv_timeout(Duration::MAX)
+    }
+
+    /// Waits for the next message, or fails with [`Error::Timeout`] having lost nothing.
+    #[inline]
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Delivery> {
+        let (delivery, report) = self.inbox.take(timeout)?;
+        if report != Report::NothingNew {
+            self.report(report == Report::Now);
+        }
+        Ok(delivery)
+    }
+
+    /// The next message, if one is here.
+    #[inline]
+    pub fn try_recv(&self) -> Result<Option<Delivery>> {
+        match self.recv_timeout(Duration::ZERO) {
+            Err(Error::Timeout { .. }) => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
+    /// Messages and gaps, until the subscription ends. An end that the application did not ask
+    /// for is the last item.
+    pub fn iter(&self) -> Iter<'_> {
+        Iter { subscription: Some(self) }
+    }
+
+    /// Stops further messages, and wakes whoever waits for one. Those that are here already can
+    /// still be received.
+    pub fn unsubscribe(&self) {
+        self.link.change(Haste::Now, |session| session.unsubscribe(self.inbox.id));
+    }
+
+    fn report(&self, urgent: bool) {
+        let now = Instant::now();
+        self.link.change(Haste::Now, |session| session.consumed(&self.inbox, urgent, now));
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.unsubscribe();
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").field("id", &self.inbox.id).finish_non_exhaustive()
+    }
+}
+
+impl<'a> IntoIterator for &'a Subscription {
+    type Item = Result<Delivery>;
+    type IntoIter = Iter<'a>;
+
+    fn into_iter(self) -> Iter<'a> {
+        self.iter()
+    }
+}
+
+/// The iterator of [`Subscription::iter`].
+#[derive(Debug)]
+pub struct Iter<'a> {
+    subscription: Option<&'a Subscription>,
+}
+
+impl Iterator for Iter<'_> {
+    type Item = Result<Delivery>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Result<Delivery>> {
+        let item = self.subscription?.recv();
+        if let Err(Error::Closed { code, .. }) = item {
+            self.subscription = None;
+            if code == Code::Closed {
+                return None;
+            }
+        }
+        Some(item)
+    }
+}

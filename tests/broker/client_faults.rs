@@ -1,0 +1,1 @@
+//! How clients fare when things go wrong.

@@ -1,0 +1,6 @@
+//! The broker and the client together, over real sockets.
+
+mod client_faults;
+mod messaging;
+mod support;
+mod transport_faults;
