@@ -48,3 +48,7 @@ mod transport;
 pub use broker::{Broker, Builder};
 pub use error::Error;
 pub use stats::Stats;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

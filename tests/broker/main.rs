@@ -2,5 +2,6 @@
 
 mod client_faults;
 mod messaging;
+mod protocol;
 mod support;
 mod transport_faults;
