@@ -1,0 +1,131 @@
+//! `niobus sub`.
+
+use std::num::NonZeroU64;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use niobus_client::{Delivery, Error, Subscribe, Subscription, WhenFull};
+use niobus_codec::text::parse_duration;
+
+use crate::connect::{ClientArgs, Link};
+use crate::output::{Output, ReaderGone, note};
+use crate::progress::Messages;
+use crate::stop::{Interrupted, Stop, TICK};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Prints `subscribed` on standard error once the broker has confirmed, then each body and a newline \
+on standard output. Reports each gap on standard error, and then exits 1 at the end.
+
+Examples:
+  niobus sub 'weather.>'
+  niobus sub 'weather.*' --json --count 10 --idle 5s")]
+pub(super) struct Args {
+    /// The topics to receive: `*` is one token, a final `>` is one or more; quote it
+    #[arg(value_parser = super::pattern)]
+    pattern: String,
+    /// Exit after this many messages
+    #[arg(long, value_name = "N")]
+    count: Option<NonZeroU64>,
+    /// Exit after this long without a message, such as 500ms or 2s
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    idle: Option<Duration>,
+    /// Print one JSON object a line, with topic, key, properties and body
+    #[arg(long)]
+    json: bool,
+    /// What the broker does when this subscriber falls behind
+    #[arg(long, value_name = "POLICY", default_value = "wait")]
+    when_full: Policy,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Policy {
+    /// Hold publishers back while this subscriber makes progress
+    Wait,
+    /// Drop messages and report the gap
+    Drop,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let stop = Stop::with_deadline()?;
+    let mut link = args.client.connect(&stop)?;
+    let subscription = link.subscribe(args.subscribe(), &stop)?;
+    let mut gaps = 0;
+    let printed = print(&args, &subscription, &mut link, &stop, &mut gaps);
+    link.leave();
+    match printed {
+        Err(error) if !error.is::<Interrupted>() && !error.is::<ReaderGone>() => Err(error),
+        _ if gaps > 0 => bail!("the output is incomplete: see the gaps reported above"),
+        _ => Ok(()),
+    }
+}
+
+impl Args {
+    fn subscribe(&self) -> Subscribe {
+        Subscribe::to(&self.pattern).when_full(match self.when_full {
+            Policy::Wait => WhenFull::Wait,
+            Policy::Drop => WhenFull::Drop,
+        })
+    }
+}
+
+fn print(
+    args: &Args,
+    subscription: &Subscription,
+    link: &mut Link,
+    stop: &Stop,
+    gaps: &mut u64,
+) -> Result<()> {
+    let mut output = Output::stdout(args.json)?;
+    let mut printed = 0;
+    while args.count.is_none_or(|count| printed < count.get()) && stop.check().is_ok() {
+        let mut next = subscription.try_recv().transpose();
+        if next.is_none() {
+            output.flush()?;
+            next = wait(subscription, args.idle, link, &output, stop)?;
+        }
+        let Some(next) = next else { break };
+        match next {
+            Ok(delivery) => {
+                output.print(&delivery)?;
+                printed += 1;
+            }
+            Err(gap @ Error::Gap { .. }) => {
+                output.flush()?;
+                *gaps += 1;
+                note(format_args!("{gap} (after {})", Messages(printed)));
+            }
+            Err(error) => return output.flush().and(Err(error.into())),
+        }
+    }
+    output.flush()
+}
+
+/// Waits for a message or a gap, or returns `None` after `idle` with neither.
+fn wait(
+    subscription: &Subscription,
+    idle: Option<Duration>,
+    link: &mut Link,
+    output: &Output,
+    stop: &Stop,
+) -> Result<Option<Result<Delivery, Error>>> {
+    let since = Instant::now();
+    loop {
+        link.events().for_each(note);
+        let left = idle.map_or(TICK, |idle| idle.saturating_sub(since.elapsed()));
+        match subscription.recv_timeout(left.min(TICK)) {
+            Err(Error::Timeout { .. }) if left.is_zero() => break,
+            Err(Error::Timeout { .. }) => {}
+            next => return Ok(Some(next)),
+        }
+        stop.check()?;
+        output.check_reader()?;
+    }
+    ensure!(
+        link.client.is_connected(),
+        "the broker is absent, so messages may have been missed: check that it runs"
+    );
+    Ok(None)
+}

@@ -1,0 +1,35 @@
+//! The `niobus` binary: the broker and its command-line clients.
+//!
+//! Each file of `command` holds one command's arguments and its `run`. They share:
+//!
+//! - `connect`: the flags of every client command, and the connection;
+//! - `stop`: SIGINT and SIGTERM;
+//! - `input`, `lines` and `compose`: from standard input and flags to messages;
+//! - `output` and `progress`: from messages to standard output, and notes to standard error;
+//! - `child`: one run of the command that answers a request.
+
+mod child;
+mod command;
+mod compose;
+mod connect;
+mod input;
+mod lines;
+mod output;
+mod progress;
+mod stop;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::command::Cli;
+use crate::stop::Interrupted;
+
+fn main() -> ExitCode {
+    let Err(error) = Cli::parse().run() else { return ExitCode::SUCCESS };
+    if error.is::<output::ReaderGone>() {
+        return ExitCode::SUCCESS;
+    }
+    output::note(format_args!("error: {error:#}"));
+    error.downcast_ref::<Interrupted>().map_or(ExitCode::FAILURE, |signal| signal.status().into())
+}

@@ -1,0 +1,8 @@
+//! Runs the `niobus` binary as its users do: real processes, pipes, signals and sockets.
+
+mod harness;
+mod publish;
+mod request;
+mod serve;
+mod subscribe;
+mod usage;

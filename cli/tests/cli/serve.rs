@@ -1,0 +1,57 @@
+use std::fs;
+use std::process::Command;
+
+use crate::harness::{BINARY, Process, Server, Signal, niobus};
+
+#[test]
+fn a_signal_stops_it_cleanly_and_clients_are_told() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let server = Server::start();
+        let sub = server.listen(&["sub", "a"]);
+        let expected = format!("listening on {}\n", server.address);
+        assert_eq!(server.process.stop(signal).text(), expected);
+        sub.wait_for_stderr("shutting-down");
+    }
+}
+
+#[test]
+fn two_signals_at_once_are_one_request_to_stop() {
+    let server = Server::start();
+    server.process.signal(Signal::INT);
+    server.process.stop(Signal::TERM).ok();
+}
+
+#[test]
+fn an_address_in_use_is_named() {
+    let server = Server::start();
+    server.run(&["serve", "--listen", &server.address], "").fails(1, &[&server.address]);
+}
+
+#[test]
+fn a_flag_overrides_the_file_and_a_misspelt_key_is_refused() {
+    let first = Server::start();
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("niobus.toml");
+    let serve = ["serve", "--config", path.to_str().unwrap()];
+    first.run(&serve, "").fails(1, &["niobus.toml"]);
+
+    fs::write(&path, format!("\u{feff}listen = \"{}\"\r\n", first.address)).unwrap();
+    first.run(&serve, "").fails(1, &[&first.address]);
+    let second = Server::from(niobus(&[&serve[..], &["--listen", "127.0.0.1:0"]].concat()));
+    second.run(&["pub", "a", "hello"], "").ok();
+
+    fs::write(&path, "listen = \"127.0.0.1:0\"\nlisen = 1\n").unwrap();
+    first.run(&serve, "").fails(1, &["line 2", "lisen"]);
+}
+
+#[test]
+fn it_serves_more_clients_than_the_soft_descriptor_limit() {
+    let mut command = Command::new("sh");
+    command.args(["-c", "ulimit -Sn 24 && exec \"$0\" serve --listen 127.0.0.1:0", BINARY]);
+    let server = Server::from(command);
+    let subs: Vec<Process> = (0..24).map(|_| server.listen(&["sub", "a", "--count=1"])).collect();
+    server.run(&["pub", "a", "hello"], "").ok();
+    for sub in subs {
+        assert_eq!(sub.wait().text(), "hello\n");
+    }
+}
