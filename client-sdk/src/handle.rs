@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use crate::link::Link;
 
-/// How long dropping the last handle may spend on a flush.
-const DROP_TIME_MAX: Duration = Duration::from_secs(5);
+/// How long a drop may wait, for a flush or for a handler.
+pub(crate) const DROP_TIME_MAX: Duration = Duration::from_secs(5);
 
 /// Shared by clients, subscriptions and pending answers. The last of them to go closes the link.
 pub(crate) struct Handle(pub(crate) Arc<Link>);

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
+use crate::handle::DROP_TIME_MAX;
 use crate::slot::Slot;
 use crate::subscription::Subscription;
 
-/// A callback that receives on a thread of its own. Dropping this unsubscribes, and lets the
-/// callback finish what has already arrived.
+/// A callback that receives on a thread of its own. Dropping this unsubscribes, and waits up to
+/// 5 s for the callback to finish what has already arrived.
 #[derive(Debug)]
 #[must_use = "dropping a handler unsubscribes"]
 pub struct Handler {
@@ -38,14 +40,8 @@ impl Subscription {
 impl Handler {
     /// Unsubscribes, and waits until the callback has finished what has already arrived, for as
     /// long as the client's timeout.
-    pub fn stop(self) -> Result<()> {
-        self.subscription.unsubscribe();
-        if !self.is_current_thread() {
-            let timeout = self.subscription.link.options.timeout;
-            self.finished.wait(timeout).unwrap_or(Err(Error::timeout("the handler to finish")))?;
-            return self.join();
-        }
-        Ok(())
+    pub fn stop(mut self) -> Result<()> {
+        self.finish(self.subscription.link.options.timeout)
     }
 
     /// Waits for as long as the subscription lasts.
@@ -53,8 +49,15 @@ impl Handler {
         if self.is_current_thread() {
             return Err(Error::System("a handler cannot wait for itself".into()));
         }
-        let joined = self.thread.take().map_or(Ok(()), JoinHandle::join);
-        joined.map_err(|_| Error::System("the handler panicked".into()))
+        self.thread.take().map_or(Ok(()), join)
+    }
+
+    fn finish(&mut self, timeout: Duration) -> Result<()> {
+        self.subscription.unsubscribe();
+        let is_current = self.is_current_thread();
+        let Some(thread) = self.thread.take().filter(|_| !is_current) else { return Ok(()) };
+        self.finished.wait(timeout).unwrap_or(Err(Error::timeout("the handler to finish")))?;
+        join(thread)
     }
 
     fn is_current_thread(&self) -> bool {
@@ -63,9 +66,17 @@ impl Handler {
 }
 
 impl Drop for Handler {
+    /// The thread keeps the session open. Left running, it would be the one to flush, and `main`
+    /// could return first.
     fn drop(&mut self) {
-        self.subscription.unsubscribe();
+        if let Err(error) = self.finish(self.subscription.link.options.timeout.min(DROP_TIME_MAX)) {
+            log::warn!("a niobus handler was dropped without `stop`: {error}");
+        }
     }
+}
+
+fn join(thread: JoinHandle<()>) -> Result<()> {
+    thread.join().map_err(|_| Error::System("the handler panicked".into()))
 }
 
 /// Cleans up when the callback's thread ends, also by a panic.

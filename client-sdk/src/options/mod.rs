@@ -112,7 +112,10 @@ impl Options {
             "servers" => {
                 let url = url::parse(value)?;
                 self.servers = url.servers;
-                for (key, value) in url.settings.iter().filter(|(key, _)| key != "servers") {
+                for (key, value) in &url.settings {
+                    if key == "servers" {
+                        return Err("`servers` in the URL: list them before the ?".into());
+                    }
                     self.set(key, value).map_err(|cause| format!("`{key}` in the URL: {cause}"))?;
                 }
             }
