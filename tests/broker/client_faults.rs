@@ -1,1 +1,0 @@
-//! How clients fare when things go wrong.
