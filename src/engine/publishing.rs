@@ -25,11 +25,14 @@ impl Engine {
             return Err(violation("message numbers must rise"));
         }
         let (mut first, mut records) = (publish.first, publish.records);
+        // The records keep their room while they are routed, since some may have to stay.
+        let room = self.budget.charge(records.len());
         if session.intake.parked.is_empty()
             && let Some(obstacle) = self.route(key, &mut first, &mut records)?
         {
             self.wait_for(obstacle, key);
         }
+        drop(room);
         let (count, bytes) = record::prefix(records, u32::MAX, usize::MAX);
         if bytes < records.len() {
             return Err(violation("a record is cut short"));
@@ -37,6 +40,10 @@ impl Engine {
         let intake = &mut self.sessions[key].intake;
         intake.last = first + u64::from(count) - 1;
         if !records.is_empty() || !intake.parked.is_empty() {
+            // An empty one costs no credit, and the next says all that it did.
+            if intake.parked.back().is_some_and(|last| last.records.is_empty()) {
+                intake.parked.pop_back();
+            }
             intake.parked.push_back(Parked { first, records: self.budget.share(records) });
         }
         Ok(())
@@ -99,13 +106,14 @@ impl Engine {
         publisher: SessionKey,
         parcel: Parcel<'_>,
     ) -> Result<Option<Obstacle>, Refusal> {
-        let admitted = parcel.verdict?;
         if self.closing_at.is_some() {
             return Err(shutting_down());
         }
+        // Before the verdict, since a refusal takes memory too.
         if self.budget.is_overdrawn() {
             return Ok(Some(Obstacle::Memory));
         }
+        let admitted = parcel.verdict?;
         let records = Records::new(parcel.records, parcel.count);
         if let Admitted::Reply(to) = admitted {
             self.route_reply(to, &records)?;

@@ -20,6 +20,8 @@ const BURST_BYTES: usize = 512 * 1024;
 const DELIVER_BYTES_MAX: usize = 128 * 1024;
 /// What keeping a datagram costs beside its bytes.
 const FRAME_OVERHEAD_BYTES: usize = 128;
+/// The open datagram is charged in steps of this size, which spares most deliveries the work.
+const CHARGE_STEP_BYTES: usize = 2048;
 
 pub(crate) struct Stream {
     /// Unacknowledged datagrams, oldest first. The first `handed` are with the connection.
@@ -29,6 +31,7 @@ pub(crate) struct Stream {
     unacknowledged_bytes: usize,
     /// The Deliver datagram being filled, or nothing.
     open: Vec<u8>,
+    open_charged_bytes: usize,
     /// The subscription and header offset of `open`'s last run, if that can grow.
     last_run: Option<(u32, usize)>,
     /// Bytes not known to have reached the socket.
@@ -62,6 +65,7 @@ impl Stream {
             acknowledged: 0,
             unacknowledged_bytes: 0,
             open: Vec::new(),
+            open_charged_bytes: 0,
             last_run: None,
             unwritten_bytes: 0,
             reported_bytes: None,
@@ -105,11 +109,18 @@ impl Stream {
             Some(tail) => self.seal(tail),
             None => self.open.extend_from_slice(records.bytes),
         }
+        if self.open.len() >= self.open_charged_bytes + CHARGE_STEP_BYTES {
+            self.charge.add(self.open.len() - self.open_charged_bytes);
+            self.open_charged_bytes = self.open.len();
+        }
     }
 
     fn seal(&mut self, tail: Bytes) {
         if !self.open.is_empty() {
             self.last_run = None;
+            if self.open_charged_bytes > 0 {
+                self.charge.remove(std::mem::take(&mut self.open_charged_bytes));
+            }
             let mut head = std::mem::take(&mut self.open);
             frame::seal(&mut head, &tail);
             self.push(Frame { head: head.into(), tail });
