@@ -1,6 +1,7 @@
 //! What the tests share.
 
 pub(crate) mod proxy;
+pub(crate) mod raw;
 
 use std::time::{Duration, Instant};
 

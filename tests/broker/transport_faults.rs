@@ -1,1 +1,0 @@
-//! How the broker fares when connections misbehave.
