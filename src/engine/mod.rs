@@ -14,6 +14,8 @@ mod memory;
 mod output;
 mod publishing;
 mod subscribing;
+#[cfg(test)]
+mod tests;
 mod timers;
 
 use std::collections::VecDeque;

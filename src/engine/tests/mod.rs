@@ -1,0 +1,4 @@
+//! Scenarios on a virtual clock.
+
+mod flow;
+mod sim;
