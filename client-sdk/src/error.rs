@@ -65,7 +65,7 @@ pub enum Error {
     },
 
     /// The session ended before the broker confirmed these messages.
-    #[error("{unsent} messages were not sent, and {unknown} may or may not have arrived")]
+    #[error("messages not sent: {unsent}; sent, and of unknown fate: {unknown}")]
     #[non_exhaustive]
     Unconfirmed {
         /// Messages that never left this client.
@@ -128,6 +128,7 @@ fn among(count: u64) -> String {
 
 fn missed(count: Option<u64>) -> String {
     match count {
+        Some(1) => "gap: 1 message was dropped".into(),
         Some(count) => format!("gap: {count} messages were dropped"),
         None => "gap: the session was lost, and messages may have been missed".into(),
     }
