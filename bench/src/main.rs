@@ -1,0 +1,64 @@
+//! `niobus-bench`: a load generator.
+//!
+//! `run` drives any `system` with a `workload`, and checks each message's `stamp`. `load` does
+//! that once, and `compare` does it many times against each `server` process.
+
+mod compare;
+mod load;
+mod run;
+mod server;
+mod stamp;
+mod system;
+mod table;
+mod window;
+mod workload;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+
+/// Measures a niobus broker, and fails if a message is lost, repeated or out of order
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true, max_term_width = 100)]
+struct Cli {
+    #[command(flatten)]
+    load: load::Args,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the same workloads against niobus and each installed peer
+    Compare(compare::Args),
+    /// Run a broker until standard input closes
+    #[command(hide = true)]
+    Broker { config: std::path::PathBuf },
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()).and_then(|output| Ok(io::stdout().write_all(output.as_bytes())?)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Returns what to print.
+fn run(cli: Cli) -> Result<String> {
+    rlimit::increase_nofile_limit(u64::MAX).context("cannot raise the limit on open files")?;
+    match cli.command {
+        None => load::run(&cli.load),
+        Some(Command::Compare(args)) => compare::run(&args),
+        Some(Command::Broker { config }) => {
+            let broker = niobus::Builder::from_file(config)?.start()?;
+            io::copy(&mut io::stdin(), &mut io::sink())?;
+            broker.shutdown()?;
+            Ok(String::new())
+        }
+    }
+}
