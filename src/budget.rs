@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
+use niobus_codec::pool::{Buffer, Pool};
 
 /// The part of the limit that only replies and control may use.
 const RESERVE_DIVISOR: usize = 8;
@@ -13,11 +14,12 @@ const RESERVE_DIVISOR: usize = 8;
 pub(crate) struct Budget {
     used: Arc<AtomicUsize>,
     bytes_max: usize,
+    pool: Pool,
 }
 
 impl Budget {
     pub(crate) fn new(bytes_max: usize) -> Budget {
-        Budget { used: Arc::default(), bytes_max }
+        Budget { used: Arc::default(), bytes_max, pool: Pool::default() }
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -45,7 +47,8 @@ impl Budget {
 
     /// Copies `bytes` to a buffer that is charged once, however many queues share it.
     pub(crate) fn share(&self, bytes: &[u8]) -> Bytes {
-        Bytes::from_owner(Charged { bytes: bytes.into(), _charge: self.charge(bytes.len()) })
+        let bytes = self.pool.copy(bytes);
+        Bytes::from_owner(Charged { _charge: self.charge(bytes.capacity()), bytes })
     }
 }
 
@@ -80,7 +83,7 @@ impl Drop for Charge {
 }
 
 struct Charged {
-    bytes: Box<[u8]>,
+    bytes: Buffer,
     _charge: Charge,
 }
 

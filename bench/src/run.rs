@@ -14,6 +14,7 @@ use crate::workload::{Topics, Workload};
 
 /// Flat out, reading the clock for each message would cost a tenth of the rate.
 const TIMED_ONE_IN: u64 = 61;
+const PUBLISHING_THREADS_MAX: usize = 128;
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A workload whose clients are connected and subscribed.
@@ -56,9 +57,21 @@ impl<'a> Prepared<'a> {
         Ok(Prepared { workload, publishers: publishers.collect::<Result<_>>()?, receivers, window })
     }
 
+    /// Runs briefly for nothing, so that buffers and windows have their working size.
+    pub(crate) fn warm_up(&mut self) -> Result<()> {
+        let brief = Workload { duration: self.workload.duration / 4, ..self.workload.clone() };
+        self.run_workload(&brief)?;
+        self.window = Arc::new(Window::new(brief.lanes(), brief.subscribers, self.window.patience));
+        Ok(())
+    }
+
     /// The clients stay connected until this is dropped.
     pub(crate) fn run(&mut self) -> Result<Outcome> {
-        let run = Run { workload: self.workload, window: &self.window, start: Instant::now() };
+        self.run_workload(self.workload)
+    }
+
+    fn run_workload(&mut self, workload: &Workload) -> Result<Outcome> {
+        let run = Run { workload, window: &self.window, start: Instant::now() };
         let lockstep = run.workload.in_flight == Some(1) && run.workload.rate.is_none();
         let (latency_ns, elapsed) = match (&mut self.publishers[..], &mut self.receivers[..]) {
             (publisher @ [_], [receiver]) if lockstep => {
@@ -104,8 +117,13 @@ impl Run<'_> {
         publishers: &mut [Box<dyn Publisher>],
         receivers: &mut [Box<dyn Receiver>],
     ) -> Result<(Histogram<u64>, Duration)> {
-        // Half the cores publish. More threads would only take time from the broker.
-        let threads = thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+        // Publishers that take turns anyway need few threads, and more would starve the broker.
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let threads = match self.workload {
+            Workload { rate: Some(_), .. } => cores.div_ceil(2),
+            Workload { one_at_a_time: true, .. } => 2 * cores,
+            _ => PUBLISHING_THREADS_MAX,
+        };
         let share = publishers.len().div_ceil(threads);
         thread::scope(|scope| {
             let mut first = 0;

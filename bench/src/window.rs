@@ -12,9 +12,10 @@ pub(crate) struct Window {
     /// By subscriber.
     received: Vec<AtomicU64>,
     /// Messages that are still missing after this long with no delivery count as lost.
-    patience: Duration,
+    pub(crate) patience: Duration,
     ended: AtomicBool,
-    lock: Mutex<()>,
+    /// What publishers are waiting for the lags to fall to.
+    awaited: Mutex<Option<u64>>,
     moved: Condvar,
 }
 
@@ -26,7 +27,7 @@ impl Window {
             received: counters(subscribers),
             patience,
             ended: AtomicBool::new(false),
-            lock: Mutex::new(()),
+            awaited: Mutex::new(None),
             moved: Condvar::new(),
         }
     }
@@ -39,7 +40,11 @@ impl Window {
     /// Adds the counts of the subscribers from `first` on, and zeroes them.
     pub(crate) fn add_received(&self, first: usize, counts: &mut [u64]) {
         add(&self.received[first..], counts);
-        self.wake();
+        let mut awaited = self.awaited.lock();
+        if awaited.take_if(|messages| self.lags().all(|lag| lag <= *messages)).is_some() {
+            drop(awaited);
+            self.moved.notify_all();
+        }
     }
 
     pub(crate) fn published(&self) -> u64 {
@@ -52,8 +57,10 @@ impl Window {
 
     /// Waits until no subscriber is more than `messages` behind, or the run has ended.
     pub(crate) fn wait_until_within(&self, messages: u64) -> Result<()> {
-        let mut guard = self.lock.lock();
+        let mut guard = self.awaited.lock();
         while self.lags().any(|lag| lag > messages) && !self.has_ended() {
+            // Waking for each freed place would cost more than the messages do.
+            *guard = Some(messages / 4 * 3);
             let before = self.delivered();
             if self.moved.wait_for(&mut guard, self.patience).timed_out()
                 && self.delivered() == before
@@ -67,16 +74,12 @@ impl Window {
 
     pub(crate) fn end(&self) {
         self.ended.store(true, SeqCst);
-        self.wake();
+        drop(self.awaited.lock());
+        self.moved.notify_all();
     }
 
     pub(crate) fn has_ended(&self) -> bool {
         self.ended.load(SeqCst)
-    }
-
-    fn wake(&self) {
-        drop(self.lock.lock());
-        self.moved.notify_all();
     }
 
     fn lags(&self) -> impl Iterator<Item = u64> {

@@ -104,7 +104,9 @@ impl Client {
         let inbox =
             self.link.change(Haste::Now, |session| session.subscribe(wanted, confirmed.clone()))?;
         let subscription = Subscription::new(self.link.clone(), inbox);
-        confirmed.wait(self.timeout).unwrap_or(Err(Error::timeout("the broker to subscribe")))?;
+        self.link
+            .answer(&confirmed, self.timeout)
+            .unwrap_or(Err(Error::timeout("the broker to subscribe")))?;
         Ok(subscription)
     }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 
+use niobus_codec::pool::Buffer;
 use niobus_codec::record::{Envelope, Record, ReplyTo};
 use niobus_codec::{Code, Value};
 
@@ -21,7 +22,7 @@ pub struct Delivery {
 
 /// Records that came together for one subscription.
 pub(crate) struct Run {
-    pub(crate) records: Box<[u8]>,
+    pub(crate) records: Buffer,
     pub(crate) index: u32,
     /// The session that they came in.
     pub(crate) session: u64,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::handle::DROP_TIME_MAX;
-use crate::slot::Slot;
+use crate::slot::{Awaited, Slot, deadline_after};
 use crate::subscription::Subscription;
 
 /// A callback that receives on a thread of its own. Dropping this unsubscribes, and waits up to
@@ -56,7 +56,8 @@ impl Handler {
         self.subscription.unsubscribe();
         let is_current = self.is_current_thread();
         let Some(thread) = self.thread.take().filter(|_| !is_current) else { return Ok(()) };
-        self.finished.wait(timeout).unwrap_or(Err(Error::timeout("the handler to finish")))?;
+        self.finished.wait_until(deadline_after(timeout));
+        self.finished.peek().unwrap_or(Err(Error::timeout("the handler to finish")))?;
         join(thread)
     }
 

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
-use std::time::Duration;
+use std::time::Instant;
 
 use niobus_codec::Code;
 use niobus_codec::datagram::{self, Advance};
@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::delivery::{Delivery, Run};
 use crate::error::{Error, Result};
-use crate::slot::deadline_after;
+use crate::slot::Awaited;
 
 /// Progress is reported at once when this part of the window has been consumed.
 const REPORT_DIVISOR: u32 = 4;
@@ -95,18 +95,10 @@ impl Inbox {
         self.wake();
     }
 
-    /// Takes the next message or gap, waiting up to `timeout` for one.
+    /// Takes the next message or gap. `None` if there is neither yet.
     #[inline]
-    pub(crate) fn take(&self, timeout: Duration) -> Result<(Delivery, Report)> {
+    pub(crate) fn take(&self) -> Result<Option<(Delivery, Report)>> {
         let mut state = self.state.lock();
-        if state.items.is_empty() && state.ended.is_none() && !timeout.is_zero() {
-            let idle = |state: &mut State| state.items.is_empty() && state.ended.is_none();
-            if timeout == Duration::MAX {
-                self.arrived.wait_while(&mut state, idle);
-            } else {
-                self.arrived.wait_while_until(&mut state, idle, deadline_after(timeout));
-            }
-        }
         let state = &mut *state;
         state.last_reader = Some(THIS_THREAD.with(|id| *id));
         let (run, offset) = match state.items.front_mut() {
@@ -115,7 +107,7 @@ impl Inbox {
                 state.items.pop_front();
                 return Err(Error::Gap { count });
             }
-            None => return Err(state.ended.clone().unwrap_or(Error::timeout("a message"))),
+            None => return state.ended.clone().map_or(Ok(None), Err),
         };
         let mut rest = &run.records[*offset..];
         if let Err(error) = Record::take(&mut rest) {
@@ -135,10 +127,10 @@ impl Inbox {
             || state.unreported_bytes >= self.report_bytes;
         let due = if large { Report::Now } else { Report::Soon };
         if due <= state.asked {
-            return Ok((delivery, Report::NothingNew));
+            return Ok(Some((delivery, Report::NothingNew)));
         }
         state.asked = due;
-        Ok((delivery, due))
+        Ok(Some((delivery, due)))
     }
 
     /// What has been taken since the last call.
@@ -168,5 +160,21 @@ impl Inbox {
 
     pub(crate) fn is_read_by_this_thread(&self) -> bool {
         self.state.lock().last_reader == Some(THIS_THREAD.with(|id| *id))
+    }
+}
+
+impl Awaited for Inbox {
+    fn is_ready(&self) -> bool {
+        !self.state.lock().is_idle()
+    }
+
+    fn wait_until(&self, deadline: Instant) {
+        self.arrived.wait_while_until(&mut self.state.lock(), |state| state.is_idle(), deadline);
+    }
+}
+
+impl State {
+    fn is_idle(&self) -> bool {
+        self.items.is_empty() && self.ended.is_none()
     }
 }

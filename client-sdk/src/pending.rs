@@ -32,14 +32,15 @@ impl PendingReceipt {
 
     /// Waits for the receipt. After [`Error::Timeout`] it can be called again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Receipt> {
-        let answer = self.slot.wait(timeout).ok_or(Error::timeout("the broker's receipt"))?;
+        let answer =
+            self.link.answer(&self.slot, timeout).ok_or(Error::timeout("the broker's receipt"))?;
         self.collected = true;
         answer
     }
 
     /// Whether waiting would return at once.
     pub fn is_ready(&self) -> bool {
-        self.slot.peek().is_some()
+        self.link.answer(&self.slot, Duration::ZERO).is_some()
     }
 }
 
@@ -79,18 +80,18 @@ impl PendingReply {
 
     /// Waits for the first reply. After [`Error::Timeout`] it can be called again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Delivery> {
-        self.slot.wait(timeout).unwrap_or(Err(Error::timeout("a reply")))
+        self.link.answer(&self.slot, timeout).unwrap_or(Err(Error::timeout("a reply")))
     }
 
     /// Whether waiting would return at once.
     pub fn is_ready(&self) -> bool {
-        self.slot.peek().is_some()
+        self.link.answer(&self.slot, Duration::ZERO).is_some()
     }
 }
 
 impl Drop for PendingReply {
     fn drop(&mut self) {
-        if !self.is_ready() {
+        if self.slot.peek().is_none() {
             self.link.lock().session.outcomes.forget_request(self.request);
         }
     }

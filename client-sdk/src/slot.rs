@@ -12,6 +12,14 @@ pub(crate) fn deadline_after(timeout: Duration) -> Instant {
     Instant::now() + timeout.min(DURATION_MAX)
 }
 
+/// Something that input from the broker makes ready.
+pub(crate) trait Awaited: Send + Sync {
+    fn is_ready(&self) -> bool;
+
+    /// Sleeps until it is ready, or until `deadline`.
+    fn wait_until(&self, deadline: Instant);
+}
+
 #[derive(Debug)]
 pub(crate) struct Slot<T> {
     state: Mutex<State<T>>,
@@ -47,19 +55,22 @@ impl<T: Clone> Slot<T> {
         }
     }
 
-    pub(crate) fn wait(&self, timeout: Duration) -> Option<Result<T>> {
-        self.peek().or_else(|| {
-            let empty = |state: &mut State<T>| matches!(state, State::Empty);
-            self.filled.wait_while_until(&mut self.state.lock(), empty, deadline_after(timeout));
-            self.peek()
-        })
-    }
-
     /// Gives up on the answer, and returns it if it has come.
     pub(crate) fn abandon(&self) -> Option<Result<T>> {
         match std::mem::replace(&mut *self.state.lock(), State::Abandoned) {
             State::Filled(answer) => Some(answer),
             State::Empty | State::Abandoned => None,
         }
+    }
+}
+
+impl<T: Send> Awaited for Slot<T> {
+    fn is_ready(&self) -> bool {
+        !matches!(*self.state.lock(), State::Empty)
+    }
+
+    fn wait_until(&self, deadline: Instant) {
+        let empty = |state: &mut State<T>| matches!(state, State::Empty);
+        self.filled.wait_while_until(&mut self.state.lock(), empty, deadline);
     }
 }

@@ -4,7 +4,7 @@ use niobus_codec::{Code, datagram, topic};
 
 use crate::error::{Error, Result};
 
-const WINDOW_BYTES: u32 = 2 * 1024 * 1024;
+const WINDOW_BYTES: u32 = 4 * 1024 * 1024;
 const WINDOW_MESSAGES: u32 = 65_536;
 
 /// What to subscribe to, and how. A pattern by itself converts into one.
@@ -50,7 +50,7 @@ impl Subscribe {
     }
 
     /// How many bytes may wait in this process to be received. One message always fits.
-    /// Default: 2 MiB.
+    /// Default: 4 MiB.
     pub fn window_bytes(mut self, bytes: usize) -> Subscribe {
         self.wire.window_bytes = bytes.try_into().unwrap_or(u32::MAX);
         self

@@ -49,7 +49,10 @@ impl Subscription {
     /// Waits for the next message, or fails with [`Error::Timeout`] having lost nothing.
     #[inline]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Delivery> {
-        let (delivery, report) = self.inbox.take(timeout)?;
+        let (delivery, report) = match self.inbox.take()? {
+            Some(taken) => taken,
+            None => self.wait_and_take(timeout)?,
+        };
         if report != Report::NothingNew {
             self.report(report == Report::Now);
         }
@@ -75,6 +78,21 @@ impl Subscription {
     /// still be received.
     pub fn unsubscribe(&self) {
         self.link.change(Haste::Now, |session| session.unsubscribe(self.inbox.id));
+    }
+
+    fn wait_and_take(&self, timeout: Duration) -> Result<(Delivery, Report)> {
+        let (start, mut left) = (Instant::now(), timeout);
+        loop {
+            self.link.wait_for(&self.inbox, left);
+            // Another thread may have taken what came.
+            if let Some(taken) = self.inbox.take()? {
+                return Ok(taken);
+            }
+            left = timeout.saturating_sub(start.elapsed());
+            if left.is_zero() {
+                return Err(Error::timeout("a message"));
+            }
+        }
     }
 
     fn report(&self, urgent: bool) {

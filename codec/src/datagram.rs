@@ -57,6 +57,8 @@ structures! {
     /// A sign of life, and the acknowledgement of sequenced datagrams.
     pub struct Heartbeat {
         1 received: u64,
+        /// The broker wants the client's count without delay, to free what it keeps.
+        2 answer: bool,
     }
 
     /// The last datagram on a connection.

@@ -7,6 +7,9 @@ pub const HEADER_BYTES: usize = 12;
 /// The largest body either end accepts before the handshake has stated a limit.
 pub const HANDSHAKE_BYTES_MAX: usize = 4096;
 
+/// Memory for a larger datagram is taken as its bytes come, not on the word of its header.
+const RESERVE_BYTES_MAX: usize = 160 * 1024;
+
 /// Why a byte stream cannot be read any further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FrameError {
@@ -49,8 +52,7 @@ pub fn seal(head: &mut [u8], tail: &[u8]) {
     header[8..].copy_from_slice(&crc.finalize().to_be_bytes());
 }
 
-/// Cuts a byte stream into checked bodies. It holds memory only while a datagram is incomplete,
-/// and then in proportion to the bytes that have arrived, whatever length was announced.
+/// Cuts a byte stream into checked bodies. It holds memory only while a datagram is incomplete.
 #[derive(Debug)]
 pub struct Decoder {
     partial: Vec<u8>,
@@ -87,6 +89,7 @@ impl Decoder {
         }
         self.fill(input, HEADER_BYTES);
         let Some(total) = self.datagram_bytes(&self.partial)? else { return Ok(None) };
+        self.partial.reserve(total.min(RESERVE_BYTES_MAX).saturating_sub(self.partial.len()));
         self.fill(input, total);
         if self.partial.len() < total {
             return Ok(None);

@@ -8,6 +8,7 @@
 //! - `datagram` gives each body its meaning, using the tagged `fields`;
 //! - `record` is one message, in the form that it keeps from publisher to subscriber;
 //! - `topic` checks and matches topics and patterns;
+//! - `pool` reuses large buffers;
 //! - `text` reads times, sizes and files the same way everywhere.
 
 mod code;
@@ -19,6 +20,8 @@ pub mod deliver;
 pub mod fields;
 #[doc(hidden)]
 pub mod frame;
+#[doc(hidden)]
+pub mod pool;
 #[doc(hidden)]
 pub mod record;
 #[doc(hidden)]

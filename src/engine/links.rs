@@ -183,7 +183,7 @@ impl Engine {
                 }
                 if beat_at <= now {
                     beat_at = now + heartbeat;
-                    self.send_heartbeat(session);
+                    self.beat(session);
                 }
                 let phase = Phase::Serving { session, heard_at, beat_at };
                 self.enter_phase(id, phase, beat_at.min(lost_at) - now);

@@ -20,7 +20,7 @@ const QUEUE_BYTES_FLOOR: usize = 64 * 1024;
 const UNACKNOWLEDGED_BYTES_MAX: usize = 4 * 1024 * 1024;
 /// What was on its way when a hold began may overfill a queue by this much, and by its limit
 /// again. Past that, messages for it stay with their publisher's session.
-const OVERFILL_BYTES: usize = 4 * 1024 * 1024;
+const OVERFILL_BYTES: usize = 6 * 1024 * 1024;
 const SCARCITY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Why a session's messages cannot be routed now.

@@ -1,17 +1,11 @@
 //! Gathers what sessions have to say, once per batch of input.
 
-use std::time::Duration;
-
 use niobus_codec::Code;
 use niobus_codec::datagram::{Datagram, Heartbeat, Receipt};
 
-use super::timers::Timer;
 use super::{Action, Engine};
 use crate::session::{Refusal, Session, SessionKey};
 
-/// How long a receipt or acknowledgement that nobody waits for may be put off. Sending each at
-/// once would double the system calls for messages that come one at a time.
-const REMINDER_DELAY: Duration = Duration::from_millis(100);
 /// An acknowledgement is not put off past this many datagrams.
 const UNACKNOWLEDGED_DATAGRAMS_MAX: u64 = 256;
 /// Deliveries stop long before this, so a client that reaches it ignores even control: it is
@@ -57,6 +51,7 @@ impl Engine {
         }
         self.hand_over(key);
 
+        let unacknowledged_max = self.unacknowledged_bytes_max();
         let session = &mut self.sessions[key];
         session.touched = false;
         if session.stream.unacknowledged_bytes()
@@ -65,24 +60,18 @@ impl Engine {
             return self.stop(key, &Refusal::new(Code::NotReading, "too much is unacknowledged"));
         }
         let unacknowledged = session.received - session.received_acknowledged;
-        if unacknowledged >= if granted { 1 } else { UNACKNOWLEDGED_DATAGRAMS_MAX } {
-            self.send_heartbeat(key);
-        }
-        let session = &mut self.sessions[key];
-        let owes = session.received > session.received_acknowledged
-            || session.intake.settled > session.intake.confirmed;
-        if owes && !std::mem::replace(&mut session.reminder_set, true) {
-            self.timers.set(self.now + REMINDER_DELAY, Timer::Reminder(key));
+        let ask = session.stream.should_ask(unacknowledged_max);
+        if ask || unacknowledged >= if granted { 1 } else { UNACKNOWLEDGED_DATAGRAMS_MAX } {
+            self.send_heartbeat(key, ask);
         }
     }
 
-    pub(super) fn remind(&mut self, key: SessionKey) {
+    /// A receipt that nobody waits for goes out with credit, or here with the heartbeat. Sending
+    /// each at once would double the system calls for messages that come one at a time.
+    pub(super) fn beat(&mut self, key: SessionKey) {
         self.send_receipt(key);
-        let Some(session) = self.touch(key) else { return };
-        session.reminder_set = false;
-        if session.received > session.received_acknowledged {
-            self.send_heartbeat(key);
-        }
+        self.send_heartbeat(key, false);
+        self.touch(key);
     }
 
     pub(super) fn send_receipt(&mut self, key: SessionKey) {
@@ -93,11 +82,11 @@ impl Engine {
         }
     }
 
-    pub(super) fn send_heartbeat(&mut self, key: SessionKey) {
+    fn send_heartbeat(&mut self, key: SessionKey, answer: bool) {
         let Some(session) = self.sessions.get_mut(key) else { return };
         // Without a link, the next Welcome carries the count.
         session.received_acknowledged = session.received;
-        let heartbeat = Heartbeat { received: session.received };
+        let heartbeat = Heartbeat { received: session.received, answer };
         if let Some(link) = session.link() {
             self.send_unsequenced(link, &Datagram::Heartbeat(heartbeat));
         }

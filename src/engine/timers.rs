@@ -15,7 +15,6 @@ const TIMERS_PER_TURN_MAX: usize = 512;
 pub(super) enum Timer {
     Link(ConnectionId),
     Grace(SessionKey),
-    Reminder(SessionKey),
     Stall(QueueKey),
     Scarcity,
     Retire,
@@ -47,7 +46,7 @@ impl Engine {
             match timer {
                 Timer::Link(id) => self.check_link(id, at),
                 Timer::Grace(session) => self.check_grace(session),
-                Timer::Reminder(session) => self.remind(session),
+
                 Timer::Stall(queue) => self.check_stall(queue, at),
                 Timer::Scarcity => self.relieve_scarcity(),
                 Timer::Retire => return self.retire_some_patterns(),

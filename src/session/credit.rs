@@ -5,7 +5,9 @@ use crate::budget::{Budget, Charge};
 
 /// Enough for a few small messages without asking, and little enough for many idle clients.
 const WINDOW_BYTES_MIN: usize = 2048;
-const WINDOW_BYTES_MAX: usize = 2 * 1024 * 1024;
+const WINDOW_BYTES_MAX: usize = 4 * 1024 * 1024;
+/// A client that never runs out still gets up to this, so that grants stay rare.
+const STEADY_WINDOW_BYTES: usize = 64 * 1024;
 const WINDOW_GROWTH: usize = 4;
 /// A grant takes at most this part of the free memory, unless one datagram needs more.
 const SHARE_DIVISOR: usize = 32;
@@ -71,8 +73,8 @@ impl Credit {
     }
 
     /// Whether the client has used enough of its window to be worth a grant.
-    pub(crate) fn is_low(&self) -> bool {
-        self.held.bytes() <= self.window_bytes / 4 * 3
+    fn is_low(&self) -> bool {
+        self.held.bytes() <= self.window_bytes / 2
     }
 
     /// Reserves what the client should get now, which may be nothing.
@@ -81,6 +83,9 @@ impl Credit {
         let room = if self.may_use_reserve { budget.room_with_reserve() } else { budget.room() };
         if needed > room || (needed == 0 && !self.is_low()) {
             return 0;
+        }
+        if self.held.bytes() > 0 && self.window_bytes < STEADY_WINDOW_BYTES {
+            self.window_bytes = STEADY_WINDOW_BYTES;
         }
         let window = self.window_bytes.min(budget.room() / SHARE_DIVISOR);
         let granted = needed.max(window.saturating_sub(self.held.bytes()));

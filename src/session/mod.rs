@@ -46,8 +46,6 @@ pub(crate) struct Session {
     pub(crate) ready: VecDeque<QueueKey>,
     /// Listed for the next collection of output.
     pub(crate) touched: bool,
-    /// A timer will send the receipt and acknowledgement that nobody is waiting for.
-    pub(crate) reminder_set: bool,
 }
 
 pub(crate) struct Identity {
@@ -78,7 +76,6 @@ impl Session {
             queues: HashMap::default(),
             ready: VecDeque::new(),
             touched: false,
-            reminder_set: false,
         }
     }
 

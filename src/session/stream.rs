@@ -29,6 +29,8 @@ pub(crate) struct Stream {
     handed: usize,
     acknowledged: u64,
     unacknowledged_bytes: usize,
+    /// We have asked the client to acknowledge up to this count.
+    asked_through: u64,
     /// The Deliver datagram being filled, or nothing.
     open: Vec<u8>,
     open_charged_bytes: usize,
@@ -64,6 +66,7 @@ impl Stream {
             handed: 0,
             acknowledged: 0,
             unacknowledged_bytes: 0,
+            asked_through: 0,
             open: Vec::new(),
             open_charged_bytes: 0,
             last_run: None,
@@ -173,6 +176,17 @@ impl Stream {
         ask
     }
 
+    /// Whether to ask the client for an acknowledgement now. Asking at half way lets it come before
+    /// deliveries have to wait for it.
+    pub(crate) fn should_ask(&mut self, unacknowledged_bytes_max: usize) -> bool {
+        let ask = self.asked_through <= self.acknowledged
+            && self.unacknowledged_bytes >= unacknowledged_bytes_max / 2;
+        if ask {
+            self.asked_through = self.acknowledged + self.handed as u64;
+        }
+        ask
+    }
+
     pub(crate) fn drained(&mut self) {
         self.unwritten_bytes -= self.reported_bytes.take().unwrap_or(0);
     }
@@ -198,7 +212,7 @@ impl Stream {
 
     /// Starts again on a new connection, from the first unacknowledged datagram.
     pub(crate) fn rewind(&mut self) {
-        self.handed = 0;
+        (self.handed, self.asked_through) = (0, 0);
         self.reported_bytes = None;
         self.unwritten_bytes = self.frames.iter().map(Frame::wire_bytes).sum();
     }

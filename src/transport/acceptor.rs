@@ -100,6 +100,7 @@ impl Acceptor {
             }
             self.pools.hand_to_readers(&mut self.readable);
             self.pools.hand_to_writers(&mut self.writable);
+            self.pools.await_a_reader();
         }
         Ok(())
     }

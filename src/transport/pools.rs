@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use mio::Waker;
 use parking_lot::{Condvar, Mutex};
 
 use super::connection::{Connection, ConnectionId};
+
+/// The longest that busy readers keep the acceptor from accepting and from waking writers.
+const READER_WAIT_MAX: Duration = Duration::from_millis(1);
 
 pub(crate) struct Pools {
     pub(super) readers: Vec<ReadyList>,
@@ -15,6 +19,9 @@ pub(crate) struct Pools {
     pub(super) retired: Mutex<Vec<ConnectionId>>,
     pub(super) listening: AtomicBool,
     pub(super) running: AtomicBool,
+    /// Tells a waiting acceptor that a reader has taken its batch.
+    batches_taken: Mutex<()>,
+    batch_taken: Condvar,
     acceptor: Waker,
 }
 
@@ -27,6 +34,8 @@ impl Pools {
             retired: Mutex::default(),
             listening: AtomicBool::new(true),
             running: AtomicBool::new(true),
+            batches_taken: Mutex::new(()),
+            batch_taken: Condvar::new(),
             acceptor,
         }
     }
@@ -39,6 +48,20 @@ impl Pools {
     /// Takes connections whose `read_scheduled` the caller has set.
     pub(super) fn hand_to_readers(&self, ready: &mut Vec<Arc<Connection>>) {
         hand_over(&self.readers, ready, |connection| connection.reader);
+    }
+
+    /// Waits while every reader is busy and has its next batch. Readiness then gathers in the
+    /// kernel, where it wakes nobody, and comes out as one batch.
+    pub(super) fn await_a_reader(&self) {
+        let mut taken = self.batches_taken.lock();
+        if self.readers.iter().all(|list| list.state.lock().is_behind()) {
+            self.batch_taken.wait_for(&mut taken, READER_WAIT_MAX);
+        }
+    }
+
+    pub(super) fn note_batch_taken(&self) {
+        drop(self.batches_taken.lock());
+        self.batch_taken.notify_one();
     }
 
     /// Closes a connection at once. Its reader then reports it closed.
@@ -59,7 +82,7 @@ impl Pools {
         self.running.store(false, SeqCst);
         self.wake_acceptor();
         for list in self.readers.iter().chain(&self.writers) {
-            *list.ready.lock() = None;
+            *list.state.lock() = ListState { stopped: true, ..ListState::default() };
             list.filled.notify_one();
         }
     }
@@ -84,24 +107,34 @@ fn hand_over(
 ) {
     while let Some(worker) = connections.first().map(|first| worker_of(first)) {
         let theirs = connections.extract_if(.., |connection| worker_of(connection) == worker);
-        match lists[worker].ready.lock().as_mut() {
-            Some(ready) => ready.extend(theirs),
-            None => theirs.for_each(drop),
+        let mut list = lists[worker].state.lock();
+        if list.stopped {
+            theirs.for_each(drop)
+        } else {
+            list.ready.extend(theirs)
         }
+        drop(list);
         lists[worker].filled.notify_one();
     }
 }
 
 /// A worker's connections that need a turn. Each is in the list at most once.
+#[derive(Default)]
 pub(super) struct ReadyList {
-    /// `None` once stopped.
-    ready: Mutex<Option<Vec<Arc<Connection>>>>,
+    state: Mutex<ListState>,
     filled: Condvar,
 }
 
-impl Default for ReadyList {
-    fn default() -> ReadyList {
-        ReadyList { ready: Mutex::new(Some(Vec::new())), filled: Condvar::new() }
+#[derive(Default)]
+struct ListState {
+    ready: Vec<Arc<Connection>>,
+    asleep: bool,
+    stopped: bool,
+}
+
+impl ListState {
+    fn is_behind(&self) -> bool {
+        !self.asleep && !self.ready.is_empty()
     }
 }
 
@@ -113,15 +146,15 @@ impl ReadyList {
         turns: &mut Vec<Arc<Connection>>,
         unfinished: &mut Vec<Arc<Connection>>,
     ) -> bool {
-        let mut guard = self.ready.lock();
+        let mut list = self.state.lock();
         loop {
-            let Some(ready) = guard.as_mut() else { return false };
-            if !ready.is_empty() || !unfinished.is_empty() {
-                std::mem::swap(turns, ready);
+            list.asleep = list.ready.is_empty() && unfinished.is_empty();
+            if list.stopped || !list.asleep {
+                std::mem::swap(turns, &mut list.ready);
                 turns.append(unfinished);
-                return true;
+                return !list.stopped;
             }
-            self.filled.wait(&mut guard);
+            self.filled.wait(&mut list);
         }
     }
 }

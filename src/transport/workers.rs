@@ -23,6 +23,7 @@ pub(crate) fn run_reader(index: usize, pools: &Pools, service: &dyn Service) {
     let mut output = Output::new(pools, service);
     let (mut turns, mut unfinished) = (Vec::new(), Vec::new());
     while pools.readers[index].take(&mut turns, &mut unfinished) {
+        pools.note_batch_taken();
         let mut batch_bytes = 0;
         for connection in turns.drain(..) {
             connection.read_scheduled.store(false, SeqCst);

@@ -42,7 +42,7 @@ fn the_worked_examples_are_what_the_codec_writes_and_reads() {
         ("deliver", Datagram::Deliver(&runs)),
         ("receipt", Datagram::Receipt(wire::Receipt { through: 1 })),
         ("consumed", Datagram::Consumed(wire::Consumed { advances: vec![advance] })),
-        ("heartbeat", Datagram::Heartbeat(wire::Heartbeat { received: 4 })),
+        ("heartbeat", Datagram::Heartbeat(wire::Heartbeat { received: 4, answer: false })),
         ("close", Datagram::Close(wire::Close::default())),
     ];
     assert_eq!(PAGE.matches("```hex ").count(), examples.len());

@@ -74,6 +74,7 @@ fn measure(product: Product, workload: &Workload) -> Result<Measured> {
     let workload = Workload { in_flight: workload.in_flight.or(Some(window)), ..workload.clone() };
     let server = Server::start(product, "")?;
     let mut prepared = Prepared::new(&*server.system(), &workload, PATIENCE)?;
+    prepared.warm_up()?;
     let before = server.cpu_time()?;
     let outcome = prepared.run()?;
     let cpu = server.cpu_time()?.saturating_sub(before);

@@ -95,7 +95,8 @@ pub(crate) fn idle_subscribers(
     patterns: &[Vec<String>],
 ) -> Result<Vec<TcpStream>> {
     let hello = datagram::Hello { version: datagram::VERSION, ..Default::default() };
-    let heartbeat = Datagram::Heartbeat(datagram::Heartbeat { received: 2 }).encode();
+    let heartbeat =
+        Datagram::Heartbeat(datagram::Heartbeat { received: 2, answer: false }).encode();
     let (mut sockets, mut beat_at) = (Vec::new(), Instant::now());
     for pattern in patterns.iter().flatten() {
         let subscribe = datagram::Subscribe {

@@ -9,6 +9,7 @@ use niobus_codec::Code;
 use niobus_codec::datagram::{Close, Datagram, VERSION, Welcome};
 use niobus_codec::frame::{Decoder, HANDSHAKE_BYTES_MAX};
 
+use super::input::Input;
 use super::socket::Socket;
 use super::{Haste, Link, Phase, State};
 use crate::error::{Error, Result};
@@ -18,15 +19,6 @@ const BACKOFF_MIN: Duration = Duration::from_millis(20);
 const PATIENCE_MIN: Duration = Duration::from_millis(300);
 /// How long one attempt may take at most, so that a black hole does not use up the grace time.
 const PATIENCE_MAX: Duration = Duration::from_secs(5);
-
-/// A connection past its handshake.
-pub(super) struct Established {
-    pub(super) socket: Arc<Socket>,
-    pub(super) decoder: Decoder,
-    /// What was read beyond the Welcome.
-    pub(super) early_input: Vec<u8>,
-    pub(super) silence_max: Duration,
-}
 
 /// Why one attempt failed.
 struct Failure {
@@ -47,7 +39,7 @@ pub(super) fn dial(
     link: &Link,
     first: &mut usize,
     deadline: Option<Instant>,
-) -> Result<Established> {
+) -> Result<Box<Input>> {
     let servers = &link.options.servers;
     let mut round: u32 = 0;
     loop {
@@ -58,9 +50,9 @@ pub(super) fn dial(
         let mut promising = link.options.wait_for_broker;
         for index in (0..servers.len()).map(|step| (*first + step) % servers.len()) {
             match try_server(link, &servers[index], round, deadline) {
-                Ok(established) => {
+                Ok(input) => {
                     *first = index;
-                    return Ok(established);
+                    return Ok(input);
                 }
                 Err(Failure { why: Close { code, text }, .. }) if is_final(code) => {
                     return Err(Error::Closed { code, text });
@@ -100,7 +92,7 @@ fn try_server(
     server: &str,
     round: u32,
     deadline: Option<Instant>,
-) -> Result<Established, Failure> {
+) -> Result<Box<Input>, Failure> {
     let addresses: Vec<_> = server.to_socket_addrs()?.collect();
     let alone = addresses.len() == 1 && link.options.servers.len() == 1;
     let patience =
@@ -109,7 +101,7 @@ fn try_server(
     for address in addresses {
         let until = Instant::now() + patience;
         match handshake(link, address, deadline.map_or(until, |deadline| deadline.min(until))) {
-            Ok(established) => return Ok(established),
+            Ok(input) => return Ok(input),
             Err(next) => {
                 link.lock().socket = None;
                 if is_final(next.why.code) {
@@ -123,7 +115,7 @@ fn try_server(
     Err(failure)
 }
 
-fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Established, Failure> {
+fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Box<Input>, Failure> {
     let socket = Arc::new(Socket::new(address)?);
     let hello = {
         let mut state = link.lock();
@@ -146,7 +138,7 @@ fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Esta
     let silence_max = Duration::from_millis(
         u64::from(welcome.heartbeat_ms) * u64::from(welcome.heartbeat_misses),
     );
-    socket.set_read_timeout(silence_max)?;
+
     let decoder = Decoder::new(welcome.datagram_bytes_max as usize);
 
     let mut state = link.lock();
@@ -158,7 +150,10 @@ fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Esta
     state.phase = Phase::Running;
     link.changed.notify_all();
     link.send(&mut state, Haste::ByWriter);
-    Ok(Established { socket, decoder, early_input, silence_max })
+    drop(state);
+    let mut input = Input::new(socket, decoder, silence_max);
+    input.take(link, &early_input);
+    Ok(input)
 }
 
 fn read_welcome(socket: &Socket, deadline: Instant) -> Result<(Welcome, Vec<u8>), Failure> {

@@ -1,6 +1,8 @@
 //! The lock around the session, the socket, and the two threads that serve them.
 
 mod dial;
+mod input;
+mod lending;
 mod reader;
 mod socket;
 mod writer;
@@ -36,6 +38,8 @@ pub(crate) struct Link {
     changed: Condvar,
     /// Wakes the writer thread.
     work: Condvar,
+    /// Wakes the reader thread while it has lent the input.
+    input_wanted: Condvar,
     threads: Mutex<Vec<JoinHandle<()>>>,
     requests_made: AtomicU64,
     request_ids: RandomState,
@@ -46,6 +50,7 @@ pub(crate) struct State {
     /// The socket in use or being connected, so that a close can interrupt it.
     socket: Option<Arc<Socket>>,
     writing: writer::Writing,
+    lending: lending::Lending,
     phase: Phase,
     threads_running: usize,
 }
@@ -87,6 +92,7 @@ impl Link {
                 session: Session::new(&options, instance, events.clone(), link.clone(), now),
                 socket: None,
                 writing: writer::Writing::new(now),
+                lending: lending::Lending::default(),
                 phase: Phase::FirstConnect,
                 threads_running: 0,
             };
@@ -96,6 +102,7 @@ impl Link {
                 state: Mutex::new(state),
                 changed: Condvar::new(),
                 work: Condvar::new(),
+                input_wanted: Condvar::new(),
                 threads: Mutex::default(),
                 requests_made: AtomicU64::new(0),
                 request_ids: RandomState::new(),
@@ -169,7 +176,8 @@ impl Link {
             }
             self.send(&mut state, Haste::ByWriter);
             let deadline = *deadline.get_or_insert_with(|| deadline_after(timeout));
-            if self.changed.wait_until(&mut state, deadline).timed_out() {
+            if self.sleep(&mut state, |state| self.changed.wait_until(state, deadline)).timed_out()
+            {
                 return Err(error);
             }
         }
@@ -193,7 +201,10 @@ impl Link {
         let last = state.session.await_all();
         self.send(state, Haste::Now);
         let unsettled = |state: &mut State| !state.session.is_settled(last);
-        !self.changed.wait_while_until(state, unsettled, deadline).timed_out()
+        state.session.is_settled(last)
+            || !self
+                .sleep(state, |state| self.changed.wait_while_until(state, unsettled, deadline))
+                .timed_out()
     }
 
     /// Flushes, says goodbye, and stops the threads.
@@ -209,11 +220,8 @@ impl Link {
             self.send(&mut state, Haste::Now);
         }
         let leaving = |state: &mut State| state.phase == Phase::Leaving;
-        self.changed.wait_while_until(
-            &mut state,
-            leaving,
-            deadline.min(deadline_after(FAREWELL_TIME)),
-        );
+        let deadline = deadline.min(deadline_after(FAREWELL_TIME));
+        self.sleep(&mut state, |state| self.changed.wait_while_until(state, leaving, deadline));
         self.stop(&mut state, Error::closed("client"));
         let outcome = state.session.outcomes.take_unreported();
         drop(state);
@@ -229,6 +237,7 @@ impl Link {
         }
         self.changed.notify_all();
         self.work.notify_one();
+        self.input_wanted.notify_one();
     }
 
     /// A reader stuck in a name look-up is left to end by itself.

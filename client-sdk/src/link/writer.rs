@@ -14,6 +14,9 @@ use super::{Link, Phase, State};
 /// write costs, so batching pays from there on.
 const IDLE_TIME: Duration = Duration::from_micros(10);
 
+/// A caller that outran the last write is taken to be streaming still, up to this long after it.
+const STREAMING_PAUSE_MAX: Duration = Duration::from_millis(2);
+
 /// Who should write what a call has queued.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Haste {
@@ -32,6 +35,10 @@ pub(super) struct Writing {
     /// Someone is in a write, without the lock, and looks for more output after it.
     in_progress: bool,
     ended_at: Instant,
+    /// A caller has come while the link was busy.
+    outrun: bool,
+    /// The writer thread was woken for a caller that has more to say.
+    streaming: bool,
     scratch: Vec<Bytes>,
 }
 
@@ -42,6 +49,8 @@ impl Writing {
             alarm: None,
             in_progress: false,
             ended_at: now,
+            outrun: false,
+            streaming: false,
             scratch: Vec::new(),
         }
     }
@@ -64,6 +73,11 @@ pub(super) fn run(link: &Link) {
             None => link.work.wait(&mut state),
         }
         state.writing.thread_awake = true;
+        // On a busy machine this wake-up has taken the caller's processor. Giving it back lets
+        // the batch grow. With a processor to spare, it returns at once.
+        if std::mem::take(&mut state.writing.streaming) {
+            MutexGuard::unlocked(&mut state, std::thread::yield_now);
+        }
     }
 }
 
@@ -72,7 +86,9 @@ impl Link {
     #[inline]
     pub(super) fn send(&self, state: &mut MutexGuard<'_, State>, haste: Haste) {
         let busy = state.writing.in_progress || state.writing.thread_awake;
-        if !busy {
+        if busy {
+            state.writing.outrun |= haste == Haste::WhenIdle;
+        } else {
             self.send_while_idle(state, haste);
         }
     }
@@ -80,7 +96,16 @@ impl Link {
     fn send_while_idle(&self, state: &mut MutexGuard<'_, State>, haste: Haste) {
         if Socket::CAN_TRY_WRITE && haste != Haste::ByWriter && state.session.has_output() {
             let now = Instant::now();
-            if haste == Haste::Now || now - state.writing.ended_at > IDLE_TIME {
+            let writing = &mut state.writing;
+            if haste == Haste::WhenIdle {
+                let pause_max = if std::mem::take(&mut writing.outrun) {
+                    STREAMING_PAUSE_MAX
+                } else {
+                    IDLE_TIME
+                };
+                writing.streaming = now - writing.ended_at < pause_max;
+            }
+            if haste == Haste::Now || !writing.streaming {
                 self.write(state, now, false);
             }
         }

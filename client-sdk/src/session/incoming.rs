@@ -24,18 +24,23 @@ impl Session {
     ) -> Result<Option<Close>, Malformed> {
         let datagram = Datagram::decode(body)?;
         if datagram::is_sequenced(datagram.kind()) {
-            self.stream.count_received(body.len());
-            self.remind(now);
+            self.stream.count_received();
         }
         match datagram {
-            Datagram::Deliver(runs) => self.deliver(runs, filled)?,
+            Datagram::Deliver(runs) => {
+                self.remind(now);
+                self.deliver(runs, filled)?;
+            }
             Datagram::Gap(gap) => {
                 if let Some(inbox) = self.subscriptions.find(gap.subscription) {
                     inbox.push_gap(Some(gap.count));
                     filled.push(inbox.clone());
                 }
             }
-            Datagram::Heartbeat(heartbeat) => self.stream.acknowledge(heartbeat.received)?,
+            Datagram::Heartbeat(heartbeat) => {
+                self.stream.acknowledge(heartbeat.received)?;
+                self.stream.asked |= heartbeat.answer;
+            }
             Datagram::Receipt(receipt) => {
                 if !self.outgoing.confirm(receipt.through) {
                     return Err(Malformed("it confirms messages that were not sent"));
@@ -87,6 +92,6 @@ impl Session {
 
     fn keep(&self, records: &[u8], index: u32) -> Run {
         let upstream = self.upstream.clone();
-        Run { records: records.into(), index, session: self.terms.session, upstream }
+        Run { records: self.pool.copy(records), index, session: self.terms.session, upstream }
     }
 }

@@ -17,6 +17,7 @@ use bytes::Bytes;
 use niobus_codec::Code;
 use niobus_codec::datagram::{Close, Datagram, Heartbeat, Hello, Subscribe, VERSION, Welcome};
 use niobus_codec::fields::{Malformed, Secret};
+use niobus_codec::pool::Pool;
 
 use crate::delivery::Upstream;
 use crate::error::Error;
@@ -51,6 +52,7 @@ pub(crate) struct Session {
     ending: Option<Error>,
     buffer_bytes_max: usize,
     fields_scratch: Vec<u8>,
+    pool: Pool,
     events: Arc<EventLog>,
     upstream: Weak<dyn Upstream>,
 }
@@ -80,6 +82,7 @@ impl Session {
             ending: None,
             buffer_bytes_max: options.buffer_max,
             fields_scratch: Vec::new(),
+            pool: Pool::default(),
             events,
             upstream,
         }
@@ -193,10 +196,11 @@ impl Session {
         let beats = self.beat_at <= now;
         if beats {
             self.outgoing.give_back_if_idle(&mut self.stream);
+            self.pool.clear();
             self.beat_at = now + self.heartbeat();
         }
-        if beats || self.stream.owes_acknowledgement(reminded || reported) {
-            let heartbeat = Heartbeat { received: self.stream.report_received() };
+        if beats || self.stream.asked || (reminded || reported) && self.stream.has_unreported() {
+            let heartbeat = Heartbeat { received: self.stream.report_received(), answer: false };
             self.wire.push_back(Datagram::Heartbeat(heartbeat).encode().into());
         }
         // After a new session, subscriptions return before anything is published.
@@ -211,7 +215,7 @@ impl Session {
         !self.wire.is_empty()
             || self.connected
                 && (self.stream.has_unhanded()
-                    || self.stream.owes_acknowledgement(false)
+                    || self.stream.asked
                     || self.subscriptions.has_output()
                     || self.subscriptions.all_sent() && self.outgoing.has_output())
     }

@@ -3,18 +3,21 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use bytes::Bytes;
 use niobus_codec::datagram::{Credit, Datagram, Flush, Publish, Want};
 use niobus_codec::frame;
+use niobus_codec::pool::{Buffer, Pool};
 use niobus_codec::record::Record;
 
 use super::stream::Stream;
 
 /// A batch takes no further message past this size.
-const BATCH_BYTES_MAX: usize = 64 * 1024;
+const BATCH_BYTES_MAX: usize = 120 * 1024;
 /// What goes to the socket at once, and so the most that control can wait behind.
 const BURST_BYTES: usize = 512 * 1024;
 /// What an idle client keeps of its credit.
 const IDLE_CREDIT_BYTES: usize = 2048;
+const HEADERS_BYTES: usize = 96;
 const REPLY_TO_BYTES: usize = 16;
 
 pub(super) struct Outgoing {
@@ -41,7 +44,7 @@ pub(super) struct Outgoing {
 /// A Publish datagram, complete but for its length and CRC.
 struct Batch {
     numbers: Range<u64>,
-    datagram: Vec<u8>,
+    datagram: Buffer,
     records_bytes: usize,
     has_reply: bool,
     /// Where requests name their session, which may be another by the time that they are sent.
@@ -78,12 +81,18 @@ impl Default for Outgoing {
 impl Outgoing {
     /// Buffers a record, and returns its number.
     #[inline]
-    pub(super) fn push(&mut self, record: &Record<'_>, role: Role) -> u64 {
+    pub(super) fn push(&mut self, record: &Record<'_>, role: Role, pool: &Pool) -> u64 {
         let (number, bytes) = (self.next, record.encoded_bytes());
         if self.unsent.back().is_none_or(|batch| batch.records_bytes + bytes > BATCH_BYTES_MAX) {
-            self.start_batch(bytes);
+            self.start_batch(bytes, pool);
         }
         if let Some(batch) = self.unsent.back_mut() {
+            let needed = batch.datagram.len() + bytes;
+            if needed > batch.datagram.capacity() {
+                let mut larger = pool.take((4 * needed).min(HEADERS_BYTES + BATCH_BYTES_MAX));
+                larger.extend_from_slice(&batch.datagram);
+                batch.datagram = larger;
+            }
             record.put(&mut batch.datagram);
             batch.numbers.end += 1;
             batch.records_bytes += bytes;
@@ -101,9 +110,9 @@ impl Outgoing {
         number
     }
 
-    fn start_batch(&mut self, first_bytes: usize) {
+    fn start_batch(&mut self, first_bytes: usize, pool: &Pool) {
         let expected = if self.unsent.is_empty() { self.batch_bytes_hint } else { BATCH_BYTES_MAX };
-        let mut datagram = Vec::with_capacity(32 + first_bytes.max(expected));
+        let mut datagram = pool.take(HEADERS_BYTES + first_bytes.max(expected));
         Publish::begin(&mut datagram, self.next, &[]);
         self.unsent.push_back(Batch {
             numbers: self.next..self.next,
@@ -167,7 +176,7 @@ impl Outgoing {
                 return Some(self.skip(batch.numbers.start, stream));
             }
             frame::seal(&mut batch.datagram, &[]);
-            stream.send_encoded(batch.datagram.into());
+            stream.send_encoded(Bytes::from_owner(batch.datagram));
             self.credit_bytes -= bytes;
             self.batch_bytes_hint = bytes.min(BATCH_BYTES_MAX);
             (self.asked, self.sent_since_beat) = (None, true);

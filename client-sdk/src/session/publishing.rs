@@ -57,7 +57,7 @@ impl Session {
             fields = &self.fields_scratch;
         }
         let record = Record { topic: topic.as_bytes(), fields, body: message.body() };
-        let number = self.outgoing.push(&record, role);
+        let number = self.outgoing.push(&record, role, &self.pool);
         if held {
             self.holds.spend(topic, record.encoded_bytes());
         }

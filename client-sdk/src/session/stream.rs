@@ -6,11 +6,6 @@ use bytes::Bytes;
 use niobus_codec::datagram::Datagram;
 use niobus_codec::fields::Malformed;
 
-/// The broker keeps what it sent until we acknowledge it, and under pressure stops at 64 KiB.
-const UNACKNOWLEDGED_BYTES_MAX: usize = 48 * 1024;
-/// What the broker counts for keeping a datagram, beside its bytes.
-const DATAGRAM_OVERHEAD_BYTES: usize = 160;
-
 #[derive(Default)]
 pub(super) struct Stream {
     /// Oldest first. The first `handed` have gone to the present connection.
@@ -18,7 +13,9 @@ pub(super) struct Stream {
     handed: usize,
     acknowledged: u64,
     received: u64,
-    unacknowledged_bytes: usize,
+    received_reported: u64,
+    /// The broker has asked for `received`.
+    pub(super) asked: bool,
 }
 
 impl Stream {
@@ -57,9 +54,8 @@ impl Stream {
         Ok(())
     }
 
-    pub(super) fn count_received(&mut self, bytes: usize) {
+    pub(super) fn count_received(&mut self) {
         self.received += 1;
-        self.unacknowledged_bytes += bytes + DATAGRAM_OVERHEAD_BYTES;
     }
 
     pub(super) fn received(&self) -> u64 {
@@ -67,11 +63,11 @@ impl Stream {
     }
 
     pub(super) fn report_received(&mut self) -> u64 {
-        self.unacknowledged_bytes = 0;
+        (self.received_reported, self.asked) = (self.received, false);
         self.received
     }
 
-    pub(super) fn owes_acknowledgement(&self, however_little: bool) -> bool {
-        self.unacknowledged_bytes > if however_little { 0 } else { UNACKNOWLEDGED_BYTES_MAX }
+    pub(super) fn has_unreported(&self) -> bool {
+        self.received > self.received_reported
     }
 }

@@ -265,7 +265,10 @@ impl Sim {
                     && self.peers[index].take(&bytes)
                 {
                     let received = self.peers[index].received;
-                    self.feed(index, &Datagram::Heartbeat(wire::Heartbeat { received }));
+                    self.feed(
+                        index,
+                        &Datagram::Heartbeat(wire::Heartbeat { received, answer: false }),
+                    );
                 }
             }
             Action::ReportDrained(id) => self.engine.drained(id),

@@ -84,7 +84,10 @@ impl Raw {
 
     /// Shows life and acknowledges what has been read. False once the broker has hung up.
     pub(crate) fn beat(&mut self) -> bool {
-        self.write(&Datagram::Heartbeat(Heartbeat { received: self.received }).encode()).is_ok()
+        self.write(
+            &Datagram::Heartbeat(Heartbeat { received: self.received, answer: false }).encode(),
+        )
+        .is_ok()
     }
 
     pub(crate) fn await_welcome(&mut self) {

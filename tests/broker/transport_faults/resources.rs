@@ -96,7 +96,12 @@ fn a_backlog_built_and_drained_five_times_leaves_nothing_behind() {
     alone(None, || {
         const BACKLOG_BYTES: usize = 16 << 20;
         let settings = lenient().queue_max(2 * BACKLOG_BYTES).read_workers(1).write_workers(1);
-        let broker = settings.start().unwrap();
+        // An idle client returns its credit with a heartbeat.
+        let broker = settings
+            .heartbeat(std::time::Duration::from_millis(50))
+            .heartbeat_misses(1000)
+            .start()
+            .unwrap();
         let client = client(&broker);
         let subscription = client.subscribe("a").unwrap();
         let message = Message::new("a", [1; 4096]);
@@ -106,7 +111,7 @@ fn a_backlog_built_and_drained_five_times_leaves_nothing_behind() {
             assert!(broker.stats().memory_bytes > BACKLOG_BYTES / 2);
             let resident = process::resident_bytes();
             (0..BACKLOG_BYTES / 4096).for_each(|_| drop(next(&subscription)));
-            eventually("only credit is left", || broker.stats().memory_bytes < 3 << 20);
+            eventually("only idle credit is left", || broker.stats().memory_bytes < 128 << 10);
             resident
         });
         assert!(resident[4] < resident[1] + BACKLOG_BYTES, "{resident:?}");
