@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use niobus_codec::Admin;
+
 use crate::config::Config;
 use crate::driver::Driver;
 use crate::error::Error;
@@ -16,6 +18,7 @@ use crate::transport::{self, Acceptor};
 
 /// What a shutdown allows past its timeout, for clients to read the last words and hang up.
 const FAREWELL_TIME: Duration = Duration::from_secs(2);
+const ADMIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A running broker. Dropping it shuts it down.
 pub struct Broker {
@@ -39,6 +42,11 @@ impl Broker {
     /// The counters and gauges as they stand.
     pub fn stats(&self) -> Stats {
         self.driver.with_engine(|engine| engine.stats())
+    }
+
+    /// An operator's calls: listings, drain, kick and so on.
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.driver.clone(), ADMIN_TIMEOUT)
     }
 
     /// Refuses further messages, sends subscribers what is queued for them, tells every client,
@@ -134,6 +142,10 @@ impl Builder {
         connections_max(count: usize);
         /// Further subscriptions, of any client, are refused. Default: 2,000,000.
         subscriptions_max(count: usize);
+        /// Keys that may be open in all groups together. New ones are then refused. Default: 2,000,000.
+        keys_max(count: usize);
+        /// How long a key stays with its member after its last use. Default: 60 s.
+        key_idle(time: Duration);
         /// Makes every full queue drop, so that no subscriber holds back a publisher. Default: off.
         force_drop(on: bool);
         /// The time between heartbeats, in both directions. Default: 2 s.

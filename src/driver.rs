@@ -1,16 +1,19 @@
 //! Connects the engine to the transport and the clock.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use niobus_codec::admin::{Answer, Channel};
+use niobus_codec::datagram::Call;
 use niobus_codec::fields::Secret;
 use niobus_codec::frame::FrameError;
+use niobus_codec::{AdminError, Code};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::config::Config;
-use crate::engine::{Action, Engine, Entropy};
+use crate::engine::{Action, Caller, Engine, Entropy};
 use crate::transport::{Connection, ConnectionId, Pools, Service};
 
 /// Timers may fire this late, so that those of many connections share a wake-up.
@@ -166,6 +169,17 @@ impl Service for Driver {
 
     fn collect(&self, owed: &mut Vec<Arc<Connection>>) {
         self.carry_out(&mut self.lock(), owed);
+    }
+}
+
+impl Channel for Driver {
+    fn call(&self, call: Call, timeout: Duration) -> Result<Answer, AdminError> {
+        let (sender, receiver) = mpsc::channel();
+        self.with_engine(|engine| engine.call(Caller::Local(sender), &call));
+        match receiver.recv_timeout(timeout) {
+            Ok(outcome) => outcome.map_err(|why| AdminError::new(why.code, why.text)),
+            Err(_) => Err(AdminError::new(Code::TimedOut, format!("no answer within {timeout:?}"))),
+        }
     }
 }
 

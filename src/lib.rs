@@ -29,6 +29,7 @@
 //! | `broker` | Starts and stops the threads |
 //! | `driver` | Feeds the engine with input and the time, and carries out what it returns |
 //! | `engine` | The whole broker as a state machine with no sockets and no clock |
+//! | `dispatch` | Groups: key routes, the choice of member, and each member's pace |
 //! | `session` | One client's state: its reliable stream, credit and queues |
 //! | `routing` | From a topic to its subscriptions |
 //! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
@@ -37,9 +38,11 @@
 mod broker;
 mod budget;
 mod config;
+mod dispatch;
 mod driver;
 mod engine;
 mod error;
+mod key;
 mod routing;
 mod session;
 mod stats;
@@ -47,6 +50,7 @@ mod transport;
 
 pub use broker::{Broker, Builder};
 pub use error::Error;
+pub use niobus_codec::{Admin, AdminError, ClientInfo, ClientState, Code, GroupInfo};
 pub use stats::Stats;
 
 #[cfg(doctest)]

@@ -10,6 +10,8 @@ pub struct Stats {
     pub sessions: usize,
     /// Subscriptions of those sessions.
     pub subscriptions: usize,
+    /// Keys that have a route in a group.
+    pub open_keys: usize,
     /// Bytes of the memory limit in use, by messages and by credit granted to publishers.
     pub memory_bytes: usize,
     /// Messages accepted from publishers.

@@ -8,6 +8,7 @@ mod load;
 mod run;
 mod server;
 mod stamp;
+mod study;
 mod system;
 mod table;
 mod window;
@@ -33,6 +34,8 @@ struct Cli {
 enum Command {
     /// Run the same workloads against niobus and each installed peer
     Compare(compare::Args),
+    /// Measure one feature beside niobus without it
+    Study(study::Args),
     /// Run a broker until standard input closes
     #[command(hide = true)]
     Broker { config: std::path::PathBuf },
@@ -54,6 +57,7 @@ fn run(cli: Cli) -> Result<String> {
     match cli.command {
         None => load::run(&cli.load),
         Some(Command::Compare(args)) => compare::run(&args),
+        Some(Command::Study(args)) => study::run(&args),
         Some(Command::Broker { config }) => {
             let broker = niobus::Builder::from_file(config)?.start()?;
             io::copy(&mut io::stdin(), &mut io::sink())?;

@@ -17,19 +17,31 @@ const LEAVE_TIME_MAX: Duration = Duration::from_secs(2);
 #[command(next_help_heading = "Connection")]
 pub(crate) struct ClientArgs {
     /// Brokers to try, or a niobus:// URL [default: 127.0.0.1:7411]
-    #[arg(long, value_name = "ADDR[,ADDR...]", env = "NIOBUS_SERVER", hide_env_values = true)]
+    #[arg(
+        global = true,
+        long,
+        value_name = "ADDR[,ADDR...]",
+        env = "NIOBUS_SERVER",
+        hide_env_values = true
+    )]
     server: Option<String>,
     /// The name by which the broker knows this client
-    #[arg(long)]
+    #[arg(global = true, long)]
     name: Option<String>,
     /// How long to wait for the broker or for a reply [default: 10s]
-    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    timeout: Option<Duration>,
+    #[arg(global = true, long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) timeout: Option<Duration>,
     /// Read connection settings from a profile in this TOML file; flags override it
-    #[arg(long, value_name = "FILE")]
+    #[arg(global = true, long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The profile of --config to use
-    #[arg(long, value_name = "NAME", requires = "config", default_value = "default")]
+    #[arg(
+        global = true,
+        long,
+        value_name = "NAME",
+        requires = "config",
+        default_value = "default"
+    )]
     profile: String,
 }
 
@@ -40,7 +52,7 @@ impl ClientArgs {
         let mut events = client.events();
         // The first event is this connection, which is no news.
         events.next();
-        Ok(Link { client, events })
+        Ok(Link { client, events, drained: false })
     }
 
     fn options(&self) -> Result<Options> {
@@ -62,10 +74,38 @@ impl ClientArgs {
     }
 }
 
+/// The flags that `sub` and `reply` share.
+#[derive(clap::Args)]
+pub(crate) struct SubscribeArgs {
+    /// The topics to receive: `*` is one token, a final `>` is one or more; quote it
+    #[arg(value_parser = pattern)]
+    pattern: String,
+    /// Share the messages with the other members of this group
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
+}
+
+impl SubscribeArgs {
+    pub(crate) fn subscribe(&self) -> Subscribe {
+        let mut subscribe = Subscribe::to(&self.pattern);
+        if let Some(group) = &self.group {
+            subscribe = subscribe.group(group);
+        }
+        subscribe
+    }
+}
+
+fn pattern(text: &str) -> Result<String> {
+    niobus_codec::topic::check_pattern(text)?;
+    Ok(text.to_owned())
+}
+
 /// A client, and its events.
 pub(crate) struct Link {
     pub(crate) client: Client,
     events: Events,
+    /// The last word on a drain was that nothing is left.
+    pub(crate) drained: bool,
 }
 
 impl Link {
@@ -79,7 +119,11 @@ impl Link {
 
     /// The events since the last call, without waiting.
     pub(crate) fn events(&mut self) -> impl Iterator<Item = Event> {
-        std::iter::from_fn(|| self.events.recv_timeout(Duration::ZERO).ok())
+        std::iter::from_fn(|| self.events.recv_timeout(Duration::ZERO).ok()).inspect(|event| {
+            if matches!(event, Event::Drained | Event::Resumed) {
+                self.drained = *event == Event::Drained;
+            }
+        })
     }
 
     /// Closes a session whose end does not decide the command's outcome.

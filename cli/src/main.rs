@@ -5,7 +5,7 @@
 //! - `connect`: the flags of every client command, and the connection;
 //! - `stop`: SIGINT and SIGTERM;
 //! - `input`, `lines` and `compose`: from standard input and flags to messages;
-//! - `output` and `progress`: from messages to standard output, and notes to standard error;
+//! - `output`, `listing` and `progress`: from messages to standard output, and notes to standard error;
 //! - `child`: one run of the command that answers a request.
 
 mod child;
@@ -14,6 +14,7 @@ mod compose;
 mod connect;
 mod input;
 mod lines;
+mod listing;
 mod output;
 mod progress;
 mod stop;

@@ -5,6 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use niobus_codec::Admin;
+use niobus_codec::datagram::{Call, Verb};
+
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::event::Events;
@@ -120,6 +123,25 @@ impl Client {
     /// after what they have received. An error says what was not confirmed.
     pub fn close(&self) -> Result<()> {
         self.link.close(self.timeout)
+    }
+
+    /// Asks this client's groups for no new keys or keyless messages, and lets its open keys
+    /// finish. Keep receiving: each member then gets [`Error::Drained`]. Returns a warning if it
+    /// was a group's last member.
+    pub fn drain(&self) -> Result<Option<String>> {
+        let call = Call { verb: Verb::Drain, ..Call::default() };
+        let warning = self.link.ask_broker(call, self.timeout)?.text;
+        Ok(Some(warning).filter(|warning| !warning.is_empty()))
+    }
+
+    /// Undoes [`Client::drain`].
+    pub fn resume(&self) -> Result<()> {
+        self.link.ask_broker(Call { verb: Verb::Resume, ..Call::default() }, self.timeout).map(drop)
+    }
+
+    /// An operator's calls, made through this client.
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.link.clone(), self.timeout)
     }
 
     /// A reader of this client's events.

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, Weak};
 
+use niobus_codec::deliver::Marks;
 use niobus_codec::pool::Buffer;
 use niobus_codec::record::{Envelope, Record, ReplyTo};
 use niobus_codec::{Code, Value};
@@ -23,6 +24,8 @@ pub struct Delivery {
 /// Records that came together for one subscription.
 pub(crate) struct Run {
     pub(crate) records: Buffer,
+    pub(crate) marks: Marks,
+    pub(crate) inbox: u32,
     pub(crate) index: u32,
     /// The session that they came in.
     pub(crate) session: u64,
@@ -32,6 +35,7 @@ pub(crate) struct Run {
 /// The way back from a delivery to the broker.
 pub(crate) trait Upstream: Send + Sync {
     fn reply(&self, to: ReplyTo, message: &Message) -> Result<()>;
+    fn close_key(&self, run: &Run, key: &str) -> Result<()>;
 }
 
 impl Delivery {
@@ -56,6 +60,22 @@ impl Delivery {
     /// The key, if the publisher set one.
     pub fn key(&self) -> Option<&str> {
         self.envelope().key
+    }
+
+    /// Whether the publisher marked this as its key's last message.
+    pub fn is_last(&self) -> bool {
+        self.envelope().last
+    }
+
+    /// Whether it had been sent to another member of the group, which may have acted on it.
+    pub fn possibly_seen(&self) -> bool {
+        self.run.marks.possibly_seen
+    }
+
+    /// Tells the group that this member is done with the key. Once what is on its way has been
+    /// received, the key's next message may go to any member.
+    pub fn close_key(&self) -> Result<()> {
+        self.key().map_or(Ok(()), |key| self.upstream()?.close_key(&self.run, key))
     }
 
     /// The property with this name.
@@ -105,7 +125,7 @@ impl Delivery {
 
     /// The broker has checked the fields.
     fn envelope(&self) -> Envelope<'_> {
-        Envelope::parse(self.record().fields).unwrap_or_default()
+        Envelope::skim(self.record().fields)
     }
 }
 

@@ -64,6 +64,11 @@ pub enum Error {
         count: Option<u64>,
     },
 
+    /// The client is draining, and this member of a group has had its last message. It can stop
+    /// now. If the drain is undone instead, messages come again.
+    #[error("drained: no further messages will come")]
+    Drained,
+
     /// The session ended before the broker confirmed these messages.
     #[error("messages not sent: {unsent}; sent, and of unknown fate: {unknown}")]
     #[non_exhaustive]

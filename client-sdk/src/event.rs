@@ -44,6 +44,29 @@ pub enum Event {
     },
     /// A publish that nobody waited for has failed.
     PublishFailed(Error),
+    /// The client gets no new keys or keyless messages from its groups.
+    Draining,
+    /// The client is draining, and has nothing left.
+    Drained,
+    /// The drain has been undone.
+    Resumed,
+    /// A member that held keys of this client's has left its group. Their further messages go to
+    /// other members, which have not seen the earlier ones.
+    #[non_exhaustive]
+    MemberStopped {
+        /// The member's name.
+        name: String,
+        /// How many of this client's keys it held.
+        keys: u64,
+    },
+    /// A client that had keys open with this one has stopped.
+    #[non_exhaustive]
+    PublisherStopped {
+        /// The publisher's name.
+        name: String,
+        /// How many of its keys this client held.
+        keys: u64,
+    },
     /// The client has ended. This is its last event.
     Closed(Error),
     /// This many events came and went unread.
@@ -58,6 +81,15 @@ impl fmt::Display for Event {
             Event::Disconnected { code, text } => write!(f, "disconnected: {code}: {text}"),
             Event::SessionLost { code } => write!(f, "the session was lost: {code}"),
             Event::PublishFailed(error) => write!(f, "a publish failed: {error}"),
+            Event::Draining => f.write_str("draining"),
+            Event::Drained => f.write_str("drained"),
+            Event::Resumed => f.write_str("no longer draining"),
+            Event::MemberStopped { name, keys } => {
+                write!(f, "member {name:?} stopped; keys open: {keys}")
+            }
+            Event::PublisherStopped { name, keys } => {
+                write!(f, "publisher {name:?} stopped; keys open: {keys}")
+            }
             Event::Closed(error) => error.fmt(f),
             Event::Missed(count) => write!(f, "{count} events were missed"),
         }

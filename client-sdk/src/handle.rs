@@ -4,7 +4,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::link::Link;
+use niobus_codec::admin::{Answer, Channel};
+use niobus_codec::datagram::Call;
+use niobus_codec::{AdminError, Code};
+
+use crate::error::Error;
+use crate::link::{Haste, Link};
+use crate::slot::Slot;
 
 /// How long a drop may wait, for a flush or for a handler.
 pub(crate) const DROP_TIME_MAX: Duration = Duration::from_secs(5);
@@ -18,6 +24,29 @@ impl Deref for Handle {
     #[inline]
     fn deref(&self) -> &Link {
         &self.0
+    }
+}
+
+impl Handle {
+    pub(crate) fn ask_broker(&self, call: Call, timeout: Duration) -> Result<Answer, Error> {
+        let slot = Slot::new();
+        let id = self.change(Haste::Now, |session| session.call(call, slot.clone()))?;
+        self.answer(&slot, timeout).unwrap_or_else(|| {
+            self.lock().session.forget_call(id);
+            Err(Error::timeout("the broker's answer"))
+        })
+    }
+}
+
+impl Channel for Handle {
+    fn call(&self, call: Call, timeout: Duration) -> Result<Answer, AdminError> {
+        self.ask_broker(call, timeout).map_err(|error| match error {
+            Error::Refused { code, text, .. } | Error::Closed { code, text } => {
+                AdminError::new(code, text)
+            }
+            Error::Timeout { .. } => AdminError::new(Code::TimedOut, error),
+            _ => AdminError::new(Code::LinkLost, error),
+        })
     }
 }
 

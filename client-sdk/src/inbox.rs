@@ -17,6 +17,8 @@ use crate::slot::Awaited;
 
 /// Progress is reported at once when this part of the window has been consumed.
 const REPORT_DIVISOR: u32 = 4;
+/// A member that has more to go on with reports no fewer messages than this at once.
+const MEMBER_REPORT_MESSAGES_MIN: u32 = 16;
 
 thread_local! {
     static THIS_THREAD: ThreadId = thread::current().id();
@@ -24,6 +26,8 @@ thread_local! {
 
 pub(crate) struct Inbox {
     pub(crate) id: u32,
+    /// A member of a group, whose messages go to another if it does not consume them.
+    is_member: bool,
     report_bytes: u64,
     report_messages: u32,
     state: Mutex<State>,
@@ -36,6 +40,8 @@ struct State {
     ended: Option<Error>,
     /// The session that counts what is consumed. Leftovers of an earlier one are not reported.
     session: u64,
+    /// Messages in `items`.
+    waiting: u32,
     unreported_messages: u32,
     unreported_bytes: u64,
     /// A report has been asked for, with this urgency.
@@ -46,6 +52,7 @@ struct State {
 enum Item {
     Run { run: Arc<Run>, offset: usize },
     Gap(Option<u64>),
+    Drained,
 }
 
 /// When the broker should hear of what has been taken.
@@ -61,6 +68,7 @@ impl Inbox {
     pub(crate) fn new(id: u32, first: &datagram::Subscribe, session: u64) -> Inbox {
         Inbox {
             id,
+            is_member: !first.group.is_empty(),
             report_bytes: (first.window_bytes / REPORT_DIVISOR).into(),
             report_messages: first.window_messages / REPORT_DIVISOR,
             state: Mutex::new(State { session, ..State::default() }),
@@ -69,9 +77,10 @@ impl Inbox {
     }
 
     /// Adds a run. Receivers are woken apart, once for all that one read brought.
-    pub(crate) fn push(&self, run: Run) {
+    pub(crate) fn push(&self, run: Run, count: u32) {
         let mut state = self.state.lock();
         if state.ended.is_none() {
+            state.waiting = state.waiting.saturating_add(count);
             state.items.push_back(Item::Run { run: Arc::new(run), offset: 0 });
         }
     }
@@ -85,13 +94,31 @@ impl Inbox {
         }
     }
 
+    pub(crate) fn push_drained(&self) {
+        let mut state = self.state.lock();
+        if self.is_member && !matches!(state.items.back(), Some(Item::Drained)) {
+            state.items.push_back(Item::Drained);
+            self.wake();
+        }
+    }
+
+    /// Discards a member's messages, since the broker now gives them to another.
+    pub(crate) fn give_up_share(&self) {
+        let mut state = self.state.lock();
+        if self.is_member {
+            state.items.retain(|item| !matches!(item, Item::Run { .. }));
+            state.waiting = 0;
+        }
+    }
+
     pub(crate) fn wake(&self) {
         self.arrived.notify_all();
     }
 
-    /// What is here can still be taken, and after that every call fails with `why`.
+    /// What is here can still be taken, unless it is a group's. After that every call fails.
     pub(crate) fn end(&self, why: Error) {
         self.state.lock().ended.get_or_insert(why);
+        self.give_up_share();
         self.wake();
     }
 
@@ -106,6 +133,10 @@ impl Inbox {
             Some(&mut Item::Gap(count)) => {
                 state.items.pop_front();
                 return Err(Error::Gap { count });
+            }
+            Some(Item::Drained) => {
+                state.items.pop_front();
+                return Err(Error::Drained);
             }
             None => return state.ended.clone().map_or(Ok(None), Err),
         };
@@ -123,7 +154,13 @@ impl Inbox {
         if finished {
             state.items.pop_front();
         }
-        let large = state.unreported_messages >= self.report_messages
+        state.waiting = state.waiting.saturating_sub(1);
+        // A member's window follows its pace, which the broker learns from these reports.
+        let running_low = self.is_member
+            && (state.waiting == 0
+                || state.unreported_messages >= state.waiting.max(MEMBER_REPORT_MESSAGES_MIN));
+        let large = running_low
+            || state.unreported_messages >= self.report_messages
             || state.unreported_bytes >= self.report_bytes;
         let due = if large { Report::Now } else { Report::Soon };
         if due <= state.asked {

@@ -50,7 +50,7 @@ pub use error::{Error, Result};
 pub use event::{Event, Events};
 pub use handler::Handler;
 pub use message::Message;
-pub use niobus_codec::{Code, Value};
+pub use niobus_codec::{Admin, AdminError, ClientInfo, ClientState, Code, GroupInfo, Value};
 pub use options::Options;
 pub use pending::{PendingReceipt, PendingReply};
 pub use receipt::Receipt;

@@ -1,8 +1,11 @@
 //! A message to be published.
 
+use std::time::Duration;
+
 use niobus_codec::record::{
     self, Envelope, FIELDS_BYTES_MAX, KEY_BYTES_MAX, PROPERTY_NAME_BYTES_MAX, Properties,
 };
+use niobus_codec::text::DURATION_MAX;
 use niobus_codec::{Code, Value, topic};
 
 use crate::error::{Error, Result};
@@ -24,6 +27,8 @@ pub struct Message {
     topic: String,
     body: Vec<u8>,
     key: Option<String>,
+    last: bool,
+    key_idle_ms: Option<u64>,
     /// Encoded as on the wire.
     properties: Vec<u8>,
     /// A property's name that could not be encoded.
@@ -36,9 +41,21 @@ impl Message {
         Message { topic: topic.into(), body: body.into(), ..Message::default() }
     }
 
-    /// Sets the key, of 1 to 255 bytes.
+    /// Sets the key, of 1 to 255 bytes. In a group, messages with one key go to one member.
     pub fn with_key(mut self, key: impl Into<String>) -> Message {
         self.key = Some(key.into());
+        self
+    }
+
+    /// Marks this as its key's last message, which closes the key in every group.
+    pub fn last(mut self) -> Message {
+        self.last = true;
+        self
+    }
+
+    /// Sets how long the key stays open with no message, in place of the broker's default.
+    pub fn with_key_idle(mut self, time: Duration) -> Message {
+        self.key_idle_ms = Some(time.min(DURATION_MAX).as_millis() as u64);
         self
     }
 
@@ -66,6 +83,11 @@ impl Message {
     /// Changes the topic, so that one message can be published again and again with no allocation.
     pub fn set_topic(&mut self, topic: &str) {
         topic.clone_into(&mut self.topic);
+    }
+
+    /// Changes the key, likewise.
+    pub fn set_key(&mut self, key: &str) {
+        key.clone_into(self.key.get_or_insert_default());
     }
 
     /// The body.
@@ -104,7 +126,12 @@ impl Message {
 
     #[inline]
     pub(crate) fn envelope(&self) -> Envelope<'_> {
-        Envelope { key: self.key.as_deref(), ..Envelope::default() }
+        Envelope {
+            key: self.key.as_deref(),
+            last: self.last,
+            key_idle_ms: self.key_idle_ms,
+            ..Envelope::default()
+        }
     }
 
     #[inline]

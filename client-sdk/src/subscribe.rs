@@ -43,6 +43,13 @@ impl Subscribe {
         Subscribe { wire }
     }
 
+    /// Joins a group: subscriptions with one name and pattern share its messages. Each goes to
+    /// one member, and those with one key to the same.
+    pub fn group(mut self, name: impl Into<String>) -> Subscribe {
+        self.wire.group = name.into();
+        self
+    }
+
     /// Sets the policy for a full queue. Either way, each drop is reported as a gap.
     pub fn when_full(mut self, policy: WhenFull) -> Subscribe {
         self.wire.drop_when_full = policy == WhenFull::Drop;

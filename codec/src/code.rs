@@ -84,6 +84,8 @@ codes! {
     NotReading = 207, "not-reading";
     /// The broker does not know the session: it has restarted, or it is another broker.
     UnknownSession = 208, "unknown-session";
+    /// An operator ended the session.
+    Kicked = 209, "kicked";
 
     /// The topic is not valid, or belongs to the broker.
     BadTopic = 300, "bad-topic";
@@ -103,6 +105,12 @@ codes! {
     TooManySubscriptions = 307, "too-many-subscriptions";
     /// The call's arguments do not fit together.
     BadCall = 308, "bad-call";
+    /// The message would open a key, and as many are open as the broker allows.
+    TooManyKeys = 309, "too-many-keys";
+    /// Nothing has the name that the call gives.
+    NotFound = 310, "not-found";
+    /// No answer came in time.
+    TimedOut = 311, "timed-out";
 }
 
 impl Code {

@@ -2,7 +2,8 @@
 
 use crate::code::Code;
 use crate::fields::{self, Fields, Malformed, Secret};
-use crate::{frame, structures};
+use crate::info::{ClientInfo, GroupInfo};
+use crate::{frame, numbered, structures};
 
 /// The protocol version that this codec speaks.
 pub const VERSION: u16 = 1;
@@ -34,6 +35,8 @@ structures! {
         6 token: Secret,
         /// Sequenced datagrams received in that session.
         7 received: u64,
+        /// A new session starts out draining, as the last one was.
+        8 draining: bool,
     }
 
     /// The broker's answer to Hello.
@@ -96,6 +99,8 @@ structures! {
         /// An earlier subscription whose queue and window this one shares. The ids of one queue's
         /// subscriptions are consecutive.
         6 shares: u32,
+        /// The group to join, if any.
+        7 group: String,
     }
 
     /// Ends a subscription and all that share its queue.
@@ -151,6 +156,54 @@ structures! {
     pub struct Gap {
         1 subscription: u32,
         2 count: u64,
+    }
+
+    /// A member is done with a key.
+    pub struct CloseKey {
+        1 subscription: u32,
+        2 key: String,
+    }
+
+    /// News for a session as a whole.
+    pub struct Notice {
+        1 kind: NoticeKind,
+        /// The other client that it is about.
+        2 name: String,
+        3 keys: u64,
+    }
+
+    /// An operator's call, answered by any number of Row and then Done.
+    pub struct Call {
+        1 id: u32,
+        2 verb: Verb,
+        /// What it applies to. For a client, empty means the caller.
+        3 name: String,
+    }
+
+    /// One line of a listing.
+    pub struct Row {
+        1 id: u32,
+        2 client: Option<ClientInfo>,
+        3 group: Option<GroupInfo>,
+    }
+}
+
+numbered! {
+    pub enum NoticeKind {
+        1 Draining,
+        2 Drained,
+        3 Resumed,
+        4 MemberStopped,
+        5 PublisherStopped,
+    }
+
+    pub enum Verb {
+        1 Clients,
+        2 Groups,
+        3 Drain,
+        4 WaitDrained,
+        5 Resume,
+        6 Kick,
     }
 }
 
@@ -247,6 +300,8 @@ datagrams! {
     20 Subscribe(Subscribe),
     21 Unsubscribe(Unsubscribe),
     22 Consumed(Consumed),
+    23 CloseKey(CloseKey),
+    24 Call(Call),
 
     65 Receipt(Receipt),
     66 Refused(Refused),
@@ -255,4 +310,6 @@ datagrams! {
     69 Release(Release),
     70 Done(Done),
     71 Gap(Gap),
+    72 Notice(Notice),
+    73 Row(Row),
 }

@@ -1,16 +1,26 @@
 //! The contents of a Deliver datagram: runs of records, each for one subscription.
 
 use crate::fields::{self, Malformed};
+use crate::structures;
 
 /// The subscription that every session has without asking: the replies to its requests.
 pub const REPLIES: u32 = 0;
+
+structures! {
+    /// The fields of a run.
+    #[derive(Copy)]
+    pub struct Marks {
+        /// The records were sent before, to a member that has left.
+        1 possibly_seen: bool,
+    }
+}
 
 /// Consecutive records for one subscription.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run<'a> {
     pub subscription: u32,
     pub count: u32,
-    /// What the broker adds about these records, as tagged fields.
+    /// What the broker adds about these records, as [`Marks`].
     pub fields: &'a [u8],
     pub records: &'a [u8],
 }

@@ -255,3 +255,36 @@ macro_rules! structures {
         }
     )*};
 }
+
+/// Defines enumerations that are numbers on the wire, and can grow.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! numbered {
+    ($(
+        $(#[$meta:meta])*
+        pub enum $name:ident { $($(#[$variant_meta:meta])* $number:literal $variant:ident,)+ }
+    )*) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum $name {
+            /// One from a later version of the protocol.
+            #[default]
+            Unknown = 0,
+            $($(#[$variant_meta])* $variant = $number,)+
+        }
+
+        impl $crate::fields::Scalar for $name {
+            fn put(&self, tag: u8, out: &mut Vec<u8>) {
+                $crate::fields::Scalar::put(&(*self as u64), tag, out);
+            }
+
+            fn parse(value: &[u8]) -> Result<Self, $crate::fields::Malformed> {
+                Ok(match <u64 as $crate::fields::Scalar>::parse(value)? {
+                    $($number => $name::$variant,)+
+                    _ => $name::Unknown,
+                })
+            }
+        }
+    )*};
+}

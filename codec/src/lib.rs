@@ -11,6 +11,8 @@
 //! - `pool` reuses large buffers;
 //! - `text` reads times, sizes and files the same way everywhere.
 
+#[doc(hidden)]
+pub mod admin;
 mod code;
 #[doc(hidden)]
 pub mod datagram;
@@ -20,6 +22,7 @@ pub mod deliver;
 pub mod fields;
 #[doc(hidden)]
 pub mod frame;
+mod info;
 #[doc(hidden)]
 pub mod pool;
 #[doc(hidden)]
@@ -30,5 +33,8 @@ pub mod text;
 pub mod topic;
 mod value;
 
+#[doc(inline)]
+pub use admin::{Admin, AdminError};
 pub use code::Code;
+pub use info::{ClientInfo, ClientState, GroupInfo};
 pub use value::Value;

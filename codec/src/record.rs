@@ -1,6 +1,6 @@
 //! One message as bytes. A record is self-contained, so the broker passes it on unchanged.
 
-use crate::fields::{self, Malformed, Scalar};
+use crate::fields::{self, Malformed, Member, Scalar};
 use crate::value::Value;
 
 /// The most that a record's key, properties and other fields may take together.
@@ -10,6 +10,8 @@ pub const PROPERTY_NAME_BYTES_MAX: usize = 255;
 
 const TAG_KEY: u8 = 1;
 const TAG_REPLY_TO: u8 = 2;
+const TAG_LAST: u8 = 3;
+const TAG_KEY_IDLE: u8 = 4;
 const TAG_BOOL: u8 = 16;
 const TAG_INT: u8 = 17;
 const TAG_FLOAT: u8 = 18;
@@ -83,12 +85,30 @@ pub struct ReplyTo {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Envelope<'a> {
     pub key: Option<&'a str>,
+    /// The last message of its key.
+    pub last: bool,
+    pub key_idle_ms: Option<u64>,
     pub reply_to: Option<ReplyTo>,
 }
 
 impl<'a> Envelope<'a> {
     /// Reads a record's fields and checks them all, the properties too.
-    pub fn parse(mut input: &'a [u8]) -> Result<Envelope<'a>, Malformed> {
+    #[inline]
+    pub fn parse(input: &'a [u8]) -> Result<Envelope<'a>, Malformed> {
+        Envelope::read(input, |tag, value| parse_property(tag, value).map(drop))
+    }
+
+    /// Reads fields that [`Envelope::parse`] has accepted.
+    #[inline]
+    pub fn skim(input: &'a [u8]) -> Envelope<'a> {
+        Envelope::read(input, |_, _| Ok(())).unwrap_or_default()
+    }
+
+    #[inline]
+    fn read(
+        mut input: &'a [u8],
+        other: impl Fn(u8, &[u8]) -> Result<(), Malformed>,
+    ) -> Result<Envelope<'a>, Malformed> {
         let mut envelope = Envelope::default();
         while let Some((tag, value)) = fields::next(&mut input)? {
             match tag {
@@ -96,21 +116,27 @@ impl<'a> Envelope<'a> {
                     envelope.key = Some(fields::text(value)?);
                 }
                 TAG_KEY => return Err(Malformed("a key must have 1 to 255 bytes")),
+                TAG_LAST => envelope.last = bool::parse(value)?,
+                TAG_KEY_IDLE => envelope.key_idle_ms = Some(u64::parse(value)?),
                 TAG_REPLY_TO => {
                     let both = u128::from_be_bytes(exactly(value)?);
                     let reply_to = ReplyTo { session: (both >> 64) as u64, request: both as u64 };
                     envelope.reply_to = Some(reply_to);
                 }
-                _ => drop(parse_property(tag, value)?),
+                _ => other(tag, value)?,
             }
         }
         Ok(envelope)
     }
 
+    /// Appends the fields. The reply address comes last.
+    #[inline]
     pub fn put(&self, out: &mut Vec<u8>) {
         if let Some(key) = self.key {
             fields::put(out, TAG_KEY, key.as_bytes());
         }
+        self.last.write(TAG_LAST, out);
+        self.key_idle_ms.write(TAG_KEY_IDLE, out);
         if let Some(ReplyTo { session, request }) = self.reply_to {
             let both = u128::from(session) << 64 | u128::from(request);
             fields::put(out, TAG_REPLY_TO, &both.to_be_bytes());

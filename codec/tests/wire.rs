@@ -77,7 +77,7 @@ proptest! {
     ) {
         let reply_to = Some(ReplyTo { session, request: !session });
 
-        let envelope = Envelope { key: Some(&key), reply_to };
+        let envelope = Envelope { key: Some(&key), reply_to, last: int < 0, key_idle_ms: Some(session) };
         let values = [Value::Int(int), Value::Float(float), Value::Str(&text), Value::Bool(int > 0)];
         let mut fields = Vec::new();
         values.iter().for_each(|value| record::put_property(&mut fields, &name, *value));

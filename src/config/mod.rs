@@ -37,6 +37,10 @@ pub(crate) struct Config {
     pub(crate) connections_max: usize,
     #[serde(deserialize_with = "units::count")]
     pub(crate) subscriptions_max: usize,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) keys_max: usize,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) key_idle: Duration,
     pub(crate) force_drop: bool,
     #[serde(deserialize_with = "units::time")]
     pub(crate) heartbeat: Duration,
@@ -69,6 +73,8 @@ impl Default for Config {
             queue_max: 8 * MIB,
             connections_max: 65_536,
             subscriptions_max: 2_000_000,
+            keys_max: 2_000_000,
+            key_idle: Duration::from_secs(60),
             force_drop: false,
             heartbeat: Duration::from_secs(2),
             heartbeat_misses: 3,
@@ -118,6 +124,7 @@ impl Config {
             ("queue_max", self.queue_max, 1, usize::MAX),
             ("connections_max", self.connections_max, 1, 1 << 24),
             ("subscriptions_max", self.subscriptions_max, 1, 1 << 30),
+            ("keys_max", self.keys_max, 1, 1 << 30),
             ("heartbeat_misses", self.heartbeat_misses as usize, 2, 1000),
         ];
         for (key, value, min, max) in counts {
@@ -131,6 +138,7 @@ impl Config {
             ("heartbeat", self.heartbeat),
             ("stall_limit", self.stall_limit),
             ("grace", self.grace),
+            ("key_idle", self.key_idle),
             ("handshake_timeout", self.handshake_timeout),
             ("shutdown_timeout", self.shutdown_timeout),
         ];

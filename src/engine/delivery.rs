@@ -1,6 +1,6 @@
 //! Into a queue and out of it: windows, policies, holds and stalls.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
 use niobus_codec::datagram::{Consumed, Datagram, Hold, Release};
@@ -11,15 +11,30 @@ use super::timers::Timer;
 use super::{Engine, Target};
 use crate::session::{Policy, Queue, QueueKey, Records, Refusal, SessionKey, Window};
 
+const STALL_CHECK_INTERVAL_MIN: Duration = Duration::from_millis(1);
 /// What one queue sends before the next of its session has a turn.
 const TURN_BYTES: usize = 64 * 1024;
 /// How many held publishers one report of progress is shared among.
 const ALLOWANCES_PER_REPORT_MAX: usize = 64;
 
 impl Engine {
+    /// Gives records to each of `targets`. False if none was there to take them.
+    #[inline]
+    pub(super) fn offer_to_targets(
+        &mut self,
+        records: &Records<'_>,
+        publisher: Option<SessionKey>,
+    ) -> bool {
+        let mut heard = false;
+        for index in 0..self.targets.len() {
+            heard |= self.offer(self.targets[index], records, publisher);
+        }
+        heard
+    }
+
     /// Gives records to a subscription. False if it has ended.
     #[inline]
-    pub(super) fn offer(
+    fn offer(
         &mut self,
         target: Target,
         records: &Records<'_>,
@@ -27,6 +42,10 @@ impl Engine {
     ) -> bool {
         let unacknowledged_max = self.unacknowledged_bytes_max();
         let Some(queue) = self.queues.get_mut(target.queue) else { return false };
+        if let Some(group) = queue.group {
+            self.offer_to_group(group, records, publisher);
+            return true;
+        }
         let Some(session) = self.sessions.get_mut(queue.session) else { return false };
         if queue.can_pass(records) && session.takes_deliveries(unacknowledged_max) {
             queue.pass(target.index, records, &mut session.stream, &self.budget, self.now);
@@ -98,6 +117,10 @@ impl Engine {
             if advance.messages > 0 {
                 queue.progress_at = self.now;
                 queue.stalled = false;
+                if let Some(group) = queue.group {
+                    self.member_consumed(queue_key, group, advance.messages);
+                    self.pass_on_progress(self.groups[group].pool, advance.messages, bytes);
+                }
                 self.pass_on_progress(queue_key, advance.messages, bytes);
                 self.list_if_ready(queue_key);
             }
@@ -139,19 +162,36 @@ impl Engine {
         }
     }
 
-    /// Tells a session that is about to stop how many messages it will not get.
+    /// Drops what waits for a queue, in favour of a gap.
+    pub(super) fn shed(&mut self, key: QueueKey) {
+        match self.queues[key].group {
+            Some(group) => self.shed_from_group(key, group),
+            None => self.stats.dropped += self.queues[key].shed(),
+        }
+        self.list_if_ready(key);
+    }
+
+    /// Tells a session that the broker is leaving how many messages it will not get.
     pub(super) fn give_up_backlogs(&mut self, key: SessionKey) {
-        let Some(session) = self.sessions.get_mut(key) else { return };
-        for queue in session.queues.values() {
-            let Some(queue) = self.queues.get_mut(*queue) else { continue };
+        let Some(session) = self.sessions.get(key) else { return };
+        for queue in session.queues.values().copied().collect::<Vec<_>>() {
+            // Other members may still take a group's messages.
+            if let Some(team) = self.queues[queue].group.map(|group| &self.groups[group]) {
+                if team.dispatch.members().count() > 1 {
+                    continue;
+                }
+                self.shed(team.pool);
+                self.shed(queue);
+            }
+            let queue = &mut self.queues[queue];
             self.stats.dropped += queue.shed();
             if queue.is_ready() {
-                queue.send_next(&mut session.stream, &self.budget);
+                queue.send_next(&mut self.sessions[key].stream, &self.budget);
             }
         }
     }
 
-    fn hold(&mut self, target: Target, publisher: SessionKey) {
+    pub(super) fn hold(&mut self, target: Target, publisher: SessionKey) {
         let queue = &mut self.queues[target.queue];
         let holding = queue.holding.get_or_insert_default();
         if holding.holds.contains_key(&(publisher, target.index)) {
@@ -205,14 +245,15 @@ impl Engine {
         if let Some(Queue { holding: Some(holding), progress_at, .. }) = self.queues.get_mut(key)
             && holding.check_at == Some(due)
         {
-            let at = *progress_at + self.config.stall_limit;
+            let at =
+                (*progress_at + self.config.stall_limit).max(self.now + STALL_CHECK_INTERVAL_MIN);
             holding.check_at = Some(at);
             self.timers.set(at, Timer::Stall(key));
         }
     }
 
     pub(super) fn has_stalled(&self, queue: &Queue) -> bool {
-        queue.progress_at + self.config.stall_limit <= self.now
+        queue.has_stalled(self.now, self.config.stall_limit)
     }
 
     /// Stops waiting for a queue with a backlog, if it has not moved for the stall limit.
@@ -221,14 +262,15 @@ impl Engine {
         if queue.stalled || queue.policy != Policy::Wait || !self.has_stalled(queue) {
             return;
         }
-        if let (Some(session), Some(pattern)) =
-            (self.sessions.get(queue.session), queue.patterns.first())
-            && queue.backlog_bytes() > 0
-        {
+        if let Some(pattern) = queue.patterns.first().filter(|_| queue.backlog_bytes() > 0) {
+            let who = match (self.sessions.get(queue.session), queue.group) {
+                (Some(session), _) => format!("client {:?}", session.identity.name),
+                (None, Some(group)) => format!("group {:?}", self.groups[group].name),
+                (None, None) => return,
+            };
+            let limit = self.config.stall_limit;
             log::warn!(
-                "client {:?} has not read {pattern:?} for {:?}: dropping its messages until it does",
-                session.identity.name,
-                self.config.stall_limit,
+                "{who} has not read {pattern:?} for {limit:?}: dropping its messages until it does"
             );
             self.stats.stalls += 1;
             self.queues[key].stalled = true;

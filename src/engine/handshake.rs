@@ -8,8 +8,9 @@ use niobus_codec::fields::Secret;
 use niobus_codec::{Code, topic};
 
 use super::Engine;
+use super::lifecycle::kicked;
 use super::links::{Phase, violation};
-use crate::session::{Identity, Presence, Refusal, Session, SessionKey};
+use crate::session::{Drain, Identity, Presence, Refusal, Session, SessionKey};
 use crate::transport::ConnectionId;
 
 /// The random values that a connection needs if it starts a session.
@@ -40,6 +41,8 @@ impl Engine {
             }
         };
         self.welcome(key, link, previous_end);
+        self.update_standing(key);
+        self.announce(key, if proven.is_some() { "reconnected" } else { "connected" });
         Ok(())
     }
 
@@ -99,7 +102,9 @@ impl Engine {
             attempt: hello.attempt,
             address,
         };
-        let key = self.sessions.insert(Session::new(identity, link, &self.budget));
+        let drain = if hello.draining { Drain::Draining } else { Drain::No };
+        let key =
+            self.sessions.insert(Session { drain, ..Session::new(identity, link, &self.budget) });
         self.sessions_by_id.insert(id, key);
         self.sessions_by_name.insert(name, key);
         Ok(key)
@@ -115,6 +120,9 @@ impl Engine {
         let replaced = || Refusal::new(Code::Replaced, format!("another client is now {name:?}"));
         if previous_end == Some(Code::Replaced) {
             return Err(replaced());
+        }
+        if previous_end == Some(Code::Kicked) {
+            return Err(kicked());
         }
         let Some(&key) = self.sessions_by_name.get(name) else { return Ok(()) };
         let holder = &self.sessions[key].identity;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use niobus_codec::Code;
+use niobus_codec::admin::Answer;
 
 use super::Engine;
 use super::links::Phase;
@@ -18,6 +19,10 @@ pub(super) fn shutting_down() -> Refusal {
     Refusal::new(Code::ShuttingDown, "the broker is shutting down")
 }
 
+pub(super) fn kicked() -> Refusal {
+    Refusal::new(Code::Kicked, "an operator ended the session")
+}
+
 impl Engine {
     /// Takes a session's link away and keeps the rest for the grace time.
     pub(super) fn suspend(&mut self, key: SessionKey, why: &Refusal) {
@@ -28,6 +33,8 @@ impl Engine {
         session.presence = Presence::Pending { until };
         self.timers.set(until, Timer::Grace(key));
         self.close_link(link, why);
+        self.update_standing(key);
+        self.announce(key, why.code.name());
     }
 
     pub(super) fn check_grace(&mut self, key: SessionKey) {
@@ -58,7 +65,10 @@ impl Engine {
         if let Some(link) = session.link() {
             self.close_link(link, why);
         }
-        session.queues.into_values().for_each(|queue| self.remove_queue(queue));
+        self.remove_queues(&session.identity.name, session.queues.values().copied());
+        self.close_keys_of(&session);
+        self.answer_drain_waiters(key, &Ok(Answer::default()));
+        self.announce_state(&session.identity, "stopped", why.code.name());
     }
 
     pub(super) fn ending_of(&self, session: u64) -> Code {
@@ -96,7 +106,8 @@ impl Engine {
         else {
             return false;
         };
-        let mut queues = session.queues.values().filter_map(|key| self.queues.get(*key));
+        let pools = self.memberships(key).into_iter().map(|(_, group)| self.groups[group].pool);
+        let mut queues = session.queues.values().copied().chain(pools).map(|key| &self.queues[key]);
         session.stream.has_deliveries_under_way()
             || queues.any(|queue| queue.backlog_bytes() > 0 && !self.has_stalled(queue))
     }

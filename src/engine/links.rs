@@ -9,7 +9,7 @@ use niobus_codec::frame::{self, FrameError};
 
 use super::handshake::Entropy;
 use super::timers::Timer;
-use super::{Action, Engine};
+use super::{Action, Caller, Engine};
 use crate::session::{Refusal, SessionKey};
 use crate::transport::ConnectionId;
 
@@ -139,6 +139,8 @@ impl Engine {
             }
             Datagram::Subscribe(subscribe) => self.subscribe(key, &subscribe),
             Datagram::Unsubscribe(unsubscribe) => self.unsubscribe(key, unsubscribe.id),
+            Datagram::CloseKey(close) => self.close_key(key, close.subscription, &close.key),
+            Datagram::Call(call) => self.call(Caller::Session(key, call.id), &call),
             Datagram::Close(close) if close.code.ends_session() => {
                 self.stop(key, &Refusal::new(Code::Closed, "the client closed its session"));
             }

@@ -66,8 +66,15 @@ impl Engine {
     /// A queue among `targets` that can neither take nor drop another message.
     #[inline]
     pub(super) fn overflowing_target(&self) -> Option<QueueKey> {
-        let mut queues = self.targets.iter().map(|target| target.queue);
-        queues.find(|key| self.queues.get(*key).is_some_and(|queue| self.is_overflowing(queue)))
+        self.targets.iter().find_map(|target| {
+            let queue = self.queues.get(target.queue)?;
+            if self.is_overflowing(queue) {
+                return Some(target.queue);
+            }
+            let mut members =
+                self.groups[queue.group?].dispatch.members().map(|(member, _)| member);
+            members.find(|member| self.is_overflowing(&self.queues[*member]))
+        })
     }
 
     pub(super) fn want(&mut self, key: SessionKey, want: &Want) {
@@ -159,8 +166,7 @@ impl Engine {
             self.queues.iter().filter(|(_, q)| stalled(q)).map(|(key, _)| key).collect();
         for key in stalled {
             self.note_stall(key);
-            self.stats.dropped += self.queues[key].shed();
-            self.list_if_ready(key);
+            self.shed(key);
         }
         self.stop_sessions_that_do_not_read();
         // Waiting publishers may hold all the rest, each too little for its next message.

@@ -6,7 +6,11 @@
 //!
 //! This file holds the state. Each concern adds its methods in a file of its own.
 
+mod admin;
+mod announcing;
 mod delivery;
+mod drain;
+mod groups;
 mod handshake;
 mod lifecycle;
 mod links;
@@ -18,7 +22,7 @@ mod subscribing;
 mod tests;
 mod timers;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -30,9 +34,10 @@ use slotmap::SlotMap;
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::routing::Router;
-use crate::session::{Queue, QueueKey, Session, SessionKey};
+use crate::session::{GroupKey, Queue, QueueKey, Session, SessionKey};
 use crate::stats::Stats;
 use crate::transport::ConnectionId;
+pub(crate) use admin::Caller;
 pub(crate) use handshake::Entropy;
 
 pub(crate) struct Engine {
@@ -47,6 +52,10 @@ pub(crate) struct Engine {
     /// Why recent sessions stopped, to tell a client that returns.
     endings: VecDeque<(u64, Code)>,
     queues: SlotMap<QueueKey, Queue>,
+    groups: SlotMap<GroupKey, groups::Team>,
+    /// By name and pattern.
+    groups_by_name: BTreeMap<(String, String), GroupKey>,
+    drain_waiters: Vec<(SessionKey, Caller)>,
     router: Router<Target>,
     /// Patterns of ended subscriptions, leaving the router a few at a time.
     retiring: Vec<(QueueKey, Vec<Box<str>>)>,
@@ -57,6 +66,8 @@ pub(crate) struct Engine {
     actions: Vec<Action>,
     /// Scratch for one look-up in the router.
     targets: Vec<Target>,
+    /// Scratch for serving one group.
+    changed_members: Vec<QueueKey>,
     /// Set by a shutdown: when to stop waiting for subscribers.
     closing_at: Option<Instant>,
     stats: Stats,
@@ -92,6 +103,9 @@ impl Engine {
             sessions_by_name: HashMap::default(),
             endings: VecDeque::new(),
             queues: SlotMap::default(),
+            groups: SlotMap::default(),
+            groups_by_name: BTreeMap::new(),
+            drain_waiters: Vec::new(),
             router: Router::new(),
             retiring: Vec::new(),
             scarcity: memory::Scarcity::default(),
@@ -99,6 +113,7 @@ impl Engine {
             touched: Vec::new(),
             actions: Vec::new(),
             targets: Vec::new(),
+            changed_members: Vec::new(),
             closing_at: None,
             stats: Stats::default(),
         }

@@ -44,6 +44,7 @@ impl Engine {
 
     fn serve(&mut self, key: SessionKey) {
         self.send_backlogs(key);
+        self.check_drained(key);
         let granted = self.grant_credit(key);
         let Some(session) = self.sessions.get(key) else { return };
         if granted || session.intake.awaited > session.intake.confirmed {

@@ -77,7 +77,8 @@ impl Engine {
         while !records.is_empty() {
             let mut rest = *records;
             let parcel =
-                next_parcel(&mut rest, session_id, self.config.message_max).map_err(violation)?;
+                next_parcel(&mut rest, session_id, self.config.message_max, self.keys_left())
+                    .map_err(violation)?;
             let count = parcel.count;
             match self.route_parcel(key, parcel) {
                 Ok(None) => {}
@@ -123,10 +124,10 @@ impl Engine {
             if let Some(queue) = self.overflowing_target() {
                 return Ok(Some(Obstacle::Queue(queue)));
             }
-            let mut heard = false;
-            for index in 0..self.targets.len() {
-                heard |= self.offer(self.targets[index], &records, Some(publisher));
+            if self.keys_left() == 0 {
+                self.check_room_for_key(parcel.records)?;
             }
+            let heard = self.offer_to_targets(&records, Some(publisher));
             if admitted == Admitted::Request && !heard {
                 let text =
                     format!("nobody subscribes to {}", String::from_utf8_lossy(parcel.topic));
@@ -136,6 +137,12 @@ impl Engine {
         self.stats.published += u64::from(parcel.count);
         self.stats.published_bytes += parcel.records.len() as u64;
         Ok(None)
+    }
+
+    /// A run is no longer than this, so that the message which meets the limit is alone.
+    #[inline]
+    fn keys_left(&self) -> usize {
+        self.config.keys_max.saturating_sub(self.stats.open_keys)
     }
 
     fn route_reply(&mut self, to: ReplyTo, records: &Records<'_>) -> Result<(), Refusal> {

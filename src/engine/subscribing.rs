@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use niobus_codec::datagram::{Datagram, Done, Subscribe};
+use niobus_codec::admin::Answer;
+use niobus_codec::datagram::Subscribe;
 use niobus_codec::deliver::REPLIES;
 use niobus_codec::{Code, topic};
 
+use super::groups::Orphans;
 use super::timers::Timer;
-use super::{Engine, Target};
+use super::{Caller, Engine, Target};
 use crate::session::{Policy, Queue, QueueKey, Refusal, SessionKey, Window};
 
 /// Patterns leave the router this many at a time, so that a client with a great many of them
@@ -18,15 +20,12 @@ const RETIRE_PAUSE: Duration = Duration::from_millis(1);
 impl Engine {
     pub(super) fn subscribe(&mut self, key: SessionKey, subscribe: &Subscribe) {
         let outcome = self.try_subscribe(key, subscribe);
-        self.answer(key, subscribe.id, outcome);
-    }
-
-    pub(super) fn answer(&mut self, key: SessionKey, id: u32, outcome: Result<(), Refusal>) {
-        let done = match outcome {
-            Ok(()) => Done { id, ..Done::default() },
-            Err(Refusal { code, text }) => Done { id, code: Some(code), text },
-        };
-        self.send(key, &Datagram::Done(done));
+        self.respond(Caller::Session(key, subscribe.id), outcome.map(|()| Answer::default()));
+        if let Some(group) =
+            self.sessions[key].queues.get(&subscribe.id).and_then(|queue| self.queues[*queue].group)
+        {
+            self.serve_group(group);
+        }
     }
 
     fn try_subscribe(&mut self, key: SessionKey, subscribe: &Subscribe) -> Result<(), Refusal> {
@@ -38,12 +37,15 @@ impl Engine {
         }
         let queue_key = match subscribe.shares {
             0 => self.new_queue(key, subscribe)?,
-            first => self.shared_queue(key, first, subscribe.id)?,
+            first if subscribe.group.is_empty() => self.shared_queue(key, first, subscribe.id)?,
+            _ => return Err(Refusal::new(Code::BadCall, "a group's member shares no queue")),
         };
-        let patterns = &mut self.queues[queue_key].patterns;
-        let target = Target { queue: queue_key, index: patterns.len() as u32 };
-        patterns.push(subscribe.pattern.as_str().into());
-        self.router.insert(&subscribe.pattern, target);
+        let queue = &mut self.queues[queue_key];
+        if queue.group.is_none() {
+            let target = Target { queue: queue_key, index: queue.patterns.len() as u32 };
+            self.router.insert(&subscribe.pattern, target);
+        }
+        queue.patterns.push(subscribe.pattern.as_str().into());
         self.stats.subscriptions += 1;
         Ok(())
     }
@@ -58,7 +60,13 @@ impl Engine {
         let drops = subscribe.drop_when_full || self.config.force_drop;
         let policy = if drops { Policy::Drop } else { Policy::Wait };
         let window = Window::new(subscribe.window_bytes as usize, subscribe.window_messages);
-        Ok(self.add_queue(key, subscribe.id, policy, window))
+        let group =
+            (!subscribe.group.is_empty()).then(|| self.group_for(subscribe, policy)).transpose()?;
+        let queue = self.add_queue(key, subscribe.id, policy, window);
+        if let Some(group) = group {
+            self.join_group(queue, group, subscribe);
+        }
+        Ok(queue)
     }
 
     pub(super) fn add_queue(
@@ -75,24 +83,39 @@ impl Engine {
 
     fn shared_queue(&self, key: SessionKey, first: u32, id: u32) -> Result<QueueKey, Refusal> {
         let is_next = |queue: &QueueKey| {
-            u64::from(first) + self.queues[*queue].patterns.len() as u64 == u64::from(id)
+            let queue = &self.queues[*queue];
+            queue.group.is_none() && u64::from(first) + queue.patterns.len() as u64 == u64::from(id)
         };
         let queue = self.sessions[key].queues.get(&first).copied().filter(is_next);
-        queue.ok_or_else(|| Refusal::new(Code::BadCall, "the id is not the next of that queue"))
+        queue
+            .ok_or_else(|| Refusal::new(Code::BadCall, "that queue cannot be shared under this id"))
     }
 
     pub(super) fn unsubscribe(&mut self, key: SessionKey, id: u32) {
         if id != REPLIES
             && let Some(queue) = self.sessions[key].queues.remove(&id)
         {
-            self.remove_queue(queue);
+            let name = self.sessions[key].identity.name.clone();
+            self.remove_queues(&name, [queue].into_iter());
         }
     }
 
-    pub(super) fn remove_queue(&mut self, key: QueueKey) {
+    /// Ends subscriptions of the client with this name.
+    pub(super) fn remove_queues(&mut self, client: &str, keys: impl Iterator<Item = QueueKey>) {
+        let mut orphans = Orphans::new();
+        for key in keys {
+            self.stats.subscriptions -= self.queues[key].patterns.len();
+            if let Some(group) = self.queues[key].group {
+                self.leave_group(key, group, &mut orphans);
+            }
+            self.retire_queue(key);
+        }
+        self.tell_publishers(client, orphans);
+    }
+
+    pub(super) fn retire_queue(&mut self, key: QueueKey) {
         self.release_holds(key);
         let Some(queue) = self.queues.remove(key) else { return };
-        self.stats.subscriptions -= queue.patterns.len();
         if self.retiring.is_empty() {
             self.timers.set(self.now, Timer::Retire);
         }

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::time::Instant;
 
 use super::Engine;
-use crate::session::{QueueKey, SessionKey};
+use crate::session::{GroupKey, QueueKey, SessionKey};
 use crate::transport::ConnectionId;
 
 /// How many timers one call handles, so that a crowd of them does not stall traffic.
@@ -16,6 +16,7 @@ pub(super) enum Timer {
     Link(ConnectionId),
     Grace(SessionKey),
     Stall(QueueKey),
+    Sweep(GroupKey),
     Scarcity,
     Retire,
     Shutdown,
@@ -48,6 +49,7 @@ impl Engine {
                 Timer::Grace(session) => self.check_grace(session),
 
                 Timer::Stall(queue) => self.check_stall(queue, at),
+                Timer::Sweep(group) => self.sweep_routes(group, at),
                 Timer::Scarcity => self.relieve_scarcity(),
                 Timer::Retire => return self.retire_some_patterns(),
                 Timer::Shutdown => self.continue_shutdown(),

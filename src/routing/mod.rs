@@ -8,12 +8,13 @@ use std::hash::Hash;
 use foldhash::HashMap;
 use niobus_codec::topic;
 
+use crate::key::Key;
 use set::Set;
 use trie::Trie;
 
 /// Targets by pattern. Most patterns have no wildcard, and cost one hash look-up together.
 pub(crate) struct Router<T> {
-    literal: HashMap<Box<[u8]>, Set<T>>,
+    literal: HashMap<Key, Set<T>>,
     wildcard: Trie<Set<T>>,
 }
 
@@ -25,7 +26,7 @@ impl<T: Copy + Eq + Hash> Router<T> {
     /// Adds a target under a checked pattern.
     pub(crate) fn insert(&mut self, pattern: &str, target: T) {
         if topic::is_literal(pattern) {
-            self.literal.entry(pattern.as_bytes().into()).or_default().insert(target);
+            self.literal.entry(Key::new(pattern.as_bytes())).or_default().insert(target);
         } else {
             self.wildcard.entry(pattern).insert(target);
         }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes, BytesMut};
+use niobus_codec::deliver::Marks;
 use niobus_codec::record;
 
 use super::records::Records;
@@ -20,7 +21,7 @@ pub(super) struct Backlog {
 }
 
 enum Entry {
-    Run { subscription: u32, count: u32, place: Place },
+    Run { subscription: u32, count: u32, place: Place, marks: Option<Box<Marks>> },
     Gap(u64),
 }
 
@@ -69,7 +70,8 @@ impl Backlog {
                 Place::Copied(bytes)
             }
         };
-        self.entries.push_back(Entry::Run { subscription, count, place });
+        let marks = (records.marks != Marks::default()).then(|| Box::new(records.marks));
+        self.entries.push_back(Entry::Run { subscription, count, place, marks });
     }
 
     pub(super) fn push_gap(&mut self, count: u64) {
@@ -94,8 +96,9 @@ impl Backlog {
                 take(Front::Gap(*count));
                 true
             }
-            Some(Entry::Run { subscription, count, place }) => {
-                let subscription = *subscription;
+            Some(Entry::Run { subscription, count, place, marks }) => {
+                let (subscription, marks) =
+                    (*subscription, marks.as_deref().copied().unwrap_or_default());
                 let all = match place {
                     Place::Copied(bytes) => &self.copied[..*bytes],
                     Place::Shared(shared) => shared,
@@ -107,7 +110,7 @@ impl Backlog {
                 };
                 match place {
                     Place::Copied(left) => {
-                        let records = Records::new(&self.copied[..bytes], taken);
+                        let records = Records::new(&self.copied[..bytes], taken).marked(marks);
                         take(Front::Run { subscription, records });
                         self.copied.advance(bytes);
                         *left -= bytes;
@@ -115,7 +118,7 @@ impl Backlog {
                     }
                     Place::Shared(shared) => {
                         let part = shared.split_to(bytes);
-                        let records = Records::from_shared(&part, taken);
+                        let records = Records::from_shared(&part, taken).marked(marks);
                         take(Front::Run { subscription, records });
                         self.shared_bytes -= bytes;
                     }

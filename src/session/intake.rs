@@ -64,6 +64,7 @@ pub(crate) fn next_parcel<'a>(
     input: &mut &'a [u8],
     session: u64,
     body_bytes_max: usize,
+    count_max: usize,
 ) -> Result<Parcel<'a>, Malformed> {
     let start = *input;
     let first = Record::take(input)?;
@@ -76,7 +77,8 @@ pub(crate) fn next_parcel<'a>(
     let mut count = 1;
     if matches!(verdict, Ok(Admitted::Messages)) {
         let mut ahead = *input;
-        while let Ok(record) = Record::take(&mut ahead)
+        while (count as usize) < count_max
+            && let Ok(record) = Record::take(&mut ahead)
             && record.topic == first.topic
             && start.len() - ahead.len() <= RUN_BYTES_MAX
             && matches!(check(&record, session, body_bytes_max), Ok(Admitted::Messages))

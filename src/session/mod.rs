@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
+use niobus_codec::ClientState;
 use niobus_codec::fields::Secret;
 
 use crate::budget::Budget;
@@ -28,11 +29,13 @@ pub(crate) use stream::Stream;
 slotmap::new_key_type! {
     pub(crate) struct SessionKey;
     pub(crate) struct QueueKey;
+    pub(crate) struct GroupKey;
 }
 
 pub(crate) struct Session {
     pub(crate) identity: Identity,
     pub(crate) presence: Presence,
+    pub(crate) drain: Drain,
     /// Sequenced datagrams to the client.
     pub(crate) stream: Stream,
     /// Sequenced datagrams from the client.
@@ -48,6 +51,7 @@ pub(crate) struct Session {
     pub(crate) touched: bool,
 }
 
+#[derive(Clone)]
 pub(crate) struct Identity {
     pub(crate) id: u64,
     pub(crate) name: Arc<str>,
@@ -63,11 +67,20 @@ pub(crate) enum Presence {
     Pending { until: Instant },
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Drain {
+    No,
+    Draining,
+    /// And the client has been told that nothing is left.
+    Drained,
+}
+
 impl Session {
     pub(crate) fn new(identity: Identity, link: ConnectionId, budget: &Budget) -> Session {
         Session {
             identity,
             presence: Presence::Active(link),
+            drain: Drain::No,
             stream: Stream::new(budget),
             received: 0,
             received_acknowledged: 0,
@@ -83,6 +96,15 @@ impl Session {
         match self.presence {
             Presence::Active(link) => Some(link),
             Presence::Pending { .. } => None,
+        }
+    }
+
+    pub(crate) fn state(&self) -> ClientState {
+        match (self.presence, self.drain) {
+            (Presence::Pending { .. }, _) => ClientState::Pending,
+            (_, Drain::No) => ClientState::Active,
+            (_, Drain::Draining) => ClientState::Draining,
+            (_, Drain::Drained) => ClientState::Drained,
         }
     }
 

@@ -1,14 +1,14 @@
 //! The broker's end of a subscription: its window, its backlog, and whom it holds back.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 use niobus_codec::datagram::{Datagram, Gap};
 
-use super::SessionKey;
 use super::backlog::{Backlog, Front};
 use super::records::Records;
 use super::stream::Stream;
+use super::{GroupKey, SessionKey};
 use crate::budget::Budget;
 
 pub(crate) struct Queue {
@@ -25,6 +25,10 @@ pub(crate) struct Queue {
     /// Full with no progress for the stall limit: it drops until it moves again.
     pub(crate) stalled: bool,
     pub(crate) holding: Option<Box<Holding>>,
+    /// The group of which this is a member, or the pool.
+    pub(crate) group: Option<GroupKey>,
+    /// What waits in that group on this queue's account.
+    group_bytes: usize,
     backlog: Backlog,
 }
 
@@ -112,13 +116,25 @@ impl Queue {
             progress_at: now,
             stalled: false,
             holding: None,
+            group: None,
+            group_bytes: 0,
             backlog: Backlog::new(budget),
         }
     }
 
     #[inline]
     pub(crate) fn backlog_bytes(&self) -> usize {
-        self.backlog.bytes()
+        self.backlog.bytes() + self.group_bytes
+    }
+
+    pub(crate) fn set_group_bytes(&mut self, bytes: usize, now: Instant) {
+        self.note_arrival(now);
+        self.group_bytes = bytes;
+    }
+
+    pub(crate) fn has_stalled(&self, now: Instant, stall_limit: Duration) -> bool {
+        (self.window.messages > 0 || self.backlog_bytes() > 0)
+            && self.progress_at + stall_limit <= now
     }
 
     /// Whether `records` could skip the backlog, given room on the link.
@@ -139,7 +155,7 @@ impl Queue {
     ) {
         self.note_arrival(now);
         self.window.fill(records);
-        stream.deliver(self.id + index, &[], records, budget);
+        stream.deliver(self.id + index, records, budget);
     }
 
     pub(crate) fn push(
@@ -156,7 +172,7 @@ impl Queue {
     /// A subscriber that had nothing to do has not been slow.
     #[inline]
     fn note_arrival(&mut self, now: Instant) {
-        if self.window.messages == 0 && self.backlog.is_empty() {
+        if self.window.messages == 0 && self.backlog.is_empty() && self.group_bytes == 0 {
             self.progress_at = now;
         }
     }
@@ -188,7 +204,7 @@ impl Queue {
                 Front::Gap(count) => stream.send(&Datagram::Gap(Gap { subscription: *id, count })),
                 Front::Run { subscription, records } => {
                     window.fill(&records);
-                    stream.deliver(subscription, &[], &records, budget);
+                    stream.deliver(subscription, &records, budget);
                     sent = (records.count, records.bytes.len());
                 }
             },

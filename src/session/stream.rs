@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use niobus_codec::datagram::{Datagram, KIND_DELIVER};
-use niobus_codec::deliver::Run;
+use niobus_codec::deliver::{Marks, Run};
+use niobus_codec::fields::Fields;
 use niobus_codec::frame;
 
 use super::records::Records;
@@ -34,8 +35,8 @@ pub(crate) struct Stream {
     /// The Deliver datagram being filled, or nothing.
     open: Vec<u8>,
     open_charged_bytes: usize,
-    /// The subscription and header offset of `open`'s last run, if that can grow.
-    last_run: Option<(u32, usize)>,
+    /// What records must have to join `open`'s last run, and where its header is.
+    last_run: Option<(u32, Marks, usize)>,
     /// Bytes not known to have reached the socket.
     unwritten_bytes: usize,
     /// How many of those the report that we asked for will cover.
@@ -81,15 +82,9 @@ impl Stream {
         self.push(Frame { head: datagram.encode().into(), tail: Bytes::new() });
     }
 
-    /// Adds records to the open Deliver datagram. `fields` is what the broker says about them.
+    /// Adds records to the open Deliver datagram.
     #[inline]
-    pub(crate) fn deliver(
-        &mut self,
-        subscription: u32,
-        fields: &[u8],
-        records: &Records<'_>,
-        budget: &Budget,
-    ) {
+    pub(crate) fn deliver(&mut self, subscription: u32, records: &Records<'_>, budget: &Budget) {
         if self.open.len() + records.bytes.len() > DELIVER_BYTES_MAX {
             self.seal(Bytes::new());
         }
@@ -98,16 +93,20 @@ impl Stream {
             self.open.reserve(32 + if shared.is_some() { 0 } else { records.bytes.len() });
             frame::begin(&mut self.open, KIND_DELIVER);
         }
-        let run = Run { subscription, count: records.count, fields, records: records.bytes };
-        match self.last_run {
-            Some((last, header)) if last == subscription && fields.is_empty() => {
+        let run = Run { subscription, count: records.count, fields: &[], records: records.bytes };
+        let header = match self.last_run {
+            Some((last, marks, header)) if last == subscription && marks == records.marks => {
                 run.extend_header(&mut self.open[header..]);
+                header
             }
             _ => {
-                self.last_run = fields.is_empty().then_some((subscription, self.open.len()));
-                run.put_header(&mut self.open);
+                let (header, mut fields) = (self.open.len(), Vec::new());
+                records.marks.write_fields(&mut fields);
+                Run { fields: &fields, ..run }.put_header(&mut self.open);
+                header
             }
-        }
+        };
+        self.last_run = Some((subscription, records.marks, header));
         match shared {
             Some(tail) => self.seal(tail),
             None => self.open.extend_from_slice(records.bytes),

@@ -3,5 +3,6 @@
 mod client_faults;
 mod messaging;
 mod protocol;
+mod sessions;
 mod support;
 mod transport_faults;

@@ -1,5 +1,6 @@
 //! The commands, one a file.
 
+mod admin;
 mod completions;
 mod publish;
 mod reply;
@@ -39,6 +40,8 @@ enum Command {
     Request(request::Args),
     /// Answer the requests that match a pattern
     Reply(reply::Args),
+    /// Look at a broker, and steer it
+    Admin(admin::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -54,6 +57,7 @@ impl Cli {
             Command::Sub(args) => subscribe::run(args),
             Command::Request(args) => request::run(args),
             Command::Reply(args) => reply::run(args),
+            Command::Admin(args) => admin::run(args),
             Command::Completions(args) => completions::run(args, Cli::command()),
         }
     }
@@ -62,10 +66,5 @@ impl Cli {
 /// Checks a topic before anything connects or reads input.
 fn topic(text: &str) -> Result<String> {
     niobus_codec::topic::check_topic(text.as_bytes())?;
-    Ok(text.to_owned())
-}
-
-fn pattern(text: &str) -> Result<String> {
-    niobus_codec::topic::check_pattern(text)?;
     Ok(text.to_owned())
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ArgGroup;
-use niobus_client::{Code, Delivery, Error, Message, Subscribe, Subscription};
+use niobus_client::{Code, Delivery, Error, Message, Subscription};
 use niobus_codec::text::parse_duration;
 
 use super::ERROR_PROPERTY;
 use crate::child::{self, CannotStart};
-use crate::connect::{ClientArgs, Link};
+use crate::connect::{ClientArgs, Link, SubscribeArgs};
 use crate::output::note;
 use crate::stop::{Stop, TICK};
 
@@ -25,9 +25,8 @@ Examples:
   niobus reply ping --echo
   niobus reply text.upper -- tr a-z A-Z")]
 pub(super) struct Args {
-    /// The topics to answer: `*` is one token, a final `>` is one or more; quote it
-    #[arg(value_parser = super::pattern)]
-    pattern: String,
+    #[command(flatten)]
+    what: SubscribeArgs,
     /// Answer each request with its own body
     #[arg(long, group = "answer")]
     echo: bool,
@@ -47,7 +46,7 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Result<()> {
     let stop = Stop::with_deadline()?;
     let mut link = args.client.connect(&stop)?;
-    let subscription = link.subscribe(Subscribe::to(&args.pattern), &stop)?;
+    let subscription = link.subscribe(args.what.subscribe(), &stop)?;
     let served = serve(&args, &subscription, &mut link, &stop);
     link.leave();
     served
@@ -62,6 +61,8 @@ fn serve(args: &Args, subscription: &Subscription, link: &mut Link, stop: &Stop)
                 answer(args, &request, stop)?;
                 answered += 1;
             }
+            Err(Error::Drained) => break,
+            Err(Error::Timeout { .. }) if link.drained => break,
             Ok(_) | Err(Error::Timeout { .. }) => {}
             Err(gap @ Error::Gap { .. }) => note(gap),
             Err(error) => return Err(error.into()),

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use niobus_client::{Delivery, Error, Subscribe, Subscription, WhenFull};
 use niobus_codec::text::parse_duration;
 
-use crate::connect::{ClientArgs, Link};
+use crate::connect::{ClientArgs, Link, SubscribeArgs};
 use crate::output::{Output, ReaderGone, note};
 use crate::progress::Messages;
 use crate::stop::{Interrupted, Stop, TICK};
@@ -21,9 +21,8 @@ Examples:
   niobus sub 'weather.>'
   niobus sub 'weather.*' --json --count 10 --idle 5s")]
 pub(super) struct Args {
-    /// The topics to receive: `*` is one token, a final `>` is one or more; quote it
-    #[arg(value_parser = super::pattern)]
-    pattern: String,
+    #[command(flatten)]
+    what: SubscribeArgs,
     /// Exit after this many messages
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
@@ -64,7 +63,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 
 impl Args {
     fn subscribe(&self) -> Subscribe {
-        Subscribe::to(&self.pattern).when_full(match self.when_full {
+        self.what.subscribe().when_full(match self.when_full {
             Policy::Wait => WhenFull::Wait,
             Policy::Drop => WhenFull::Drop,
         })
@@ -97,13 +96,14 @@ fn print(
                 *gaps += 1;
                 note(format_args!("{gap} (after {})", Messages(printed)));
             }
+            Err(Error::Drained) => break,
             Err(error) => return output.flush().and(Err(error.into())),
         }
     }
     output.flush()
 }
 
-/// Waits for a message or a gap, or returns `None` after `idle` with neither.
+/// Waits for a message or a gap, or returns `None` after `idle` with neither, or once drained.
 fn wait(
     subscription: &Subscription,
     idle: Option<Duration>,
@@ -116,7 +116,7 @@ fn wait(
         link.events().for_each(note);
         let left = idle.map_or(TICK, |idle| idle.saturating_sub(since.elapsed()));
         match subscription.recv_timeout(left.min(TICK)) {
-            Err(Error::Timeout { .. }) if left.is_zero() => break,
+            Err(Error::Timeout { .. }) if left.is_zero() || link.drained => break,
             Err(Error::Timeout { .. }) => {}
             next => return Ok(Some(next)),
         }

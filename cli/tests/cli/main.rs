@@ -1,5 +1,6 @@
 //! Runs the `niobus` binary as its users do: real processes, pipes, signals and sockets.
 
+mod admin;
 mod harness;
 mod publish;
 mod request;

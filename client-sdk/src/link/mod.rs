@@ -17,7 +17,7 @@ use niobus_codec::fields::Secret;
 use niobus_codec::record::ReplyTo;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::delivery::Upstream;
+use crate::delivery::{Run, Upstream};
 use crate::error::{Error, Result};
 use crate::event::EventLog;
 use crate::message::Message;
@@ -257,5 +257,9 @@ impl Link {
 impl Upstream for Link {
     fn reply(&self, to: ReplyTo, message: &Message) -> Result<()> {
         self.publish(message, &Intent::Reply(to), Haste::WhenIdle, self.options.timeout)
+    }
+
+    fn close_key(&self, run: &Run, key: &str) -> Result<()> {
+        self.change(Haste::WhenIdle, |session| session.close_key(run, key))
     }
 }

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use niobus_codec::datagram::{self, Close, Datagram, Refused};
-use niobus_codec::deliver::{self, REPLIES};
-use niobus_codec::fields::Malformed;
+use niobus_codec::datagram::{self, Close, Datagram, Notice, NoticeKind, Refused};
+use niobus_codec::deliver::{self, Marks, REPLIES};
+use niobus_codec::fields::{Fields, Malformed};
 use niobus_codec::record::{Envelope, Record};
 
 use super::Session;
+use super::subscriptions::FIRST_CALL_ID;
 use crate::delivery::{Delivery, Run};
 use crate::error::Error;
+use crate::event::Event;
 use crate::inbox::Inbox;
 
 impl Session {
@@ -54,6 +56,9 @@ impl Session {
             Datagram::Credit(credit) => self.outgoing.add_credit(credit.bytes),
             Datagram::Hold(hold) => self.holds.add(hold),
             Datagram::Release(release) => self.holds.release(release.id),
+            Datagram::Notice(notice) => self.notice(notice),
+            Datagram::Row(row) => self.calls.add_row(row),
+            Datagram::Done(done) if done.id >= FIRST_CALL_ID => self.calls.answered(done),
             Datagram::Done(done) => self.subscriptions.answered(done, &mut self.stream),
             Datagram::Close(close) => return Ok(Some(close)),
             Datagram::Unknown(_) => {}
@@ -62,13 +67,34 @@ impl Session {
         Ok(None)
     }
 
+    fn notice(&mut self, Notice { kind, name, keys }: Notice) {
+        let event = match kind {
+            NoticeKind::Draining => Event::Draining,
+            NoticeKind::Drained => Event::Drained,
+            NoticeKind::Resumed => Event::Resumed,
+            NoticeKind::MemberStopped => Event::MemberStopped { name, keys },
+            NoticeKind::PublisherStopped => Event::PublisherStopped { name, keys },
+            _ => return,
+        };
+        match event {
+            Event::Draining | Event::Resumed => self.draining = event == Event::Draining,
+            Event::Drained => self.subscriptions.inboxes().for_each(Inbox::push_drained),
+            _ => {}
+        }
+        self.events.add(event);
+    }
+
     fn deliver(&mut self, mut runs: &[u8], filled: &mut Vec<Arc<Inbox>>) -> Result<(), Malformed> {
         while !runs.is_empty() {
             let run = deliver::Run::take(&mut runs)?;
             if run.subscription == REPLIES {
                 self.deliver_replies(run.records)?;
             } else if let Some(inbox) = self.subscriptions.find(run.subscription) {
-                inbox.push(self.keep(run.records, run.subscription - inbox.id));
+                let (marks, index) = (Marks::read_fields(run.fields)?, run.subscription - inbox.id);
+                inbox.push(
+                    Run { marks, inbox: inbox.id, index, ..self.keep(run.records) },
+                    run.count,
+                );
                 if !filled.last().is_some_and(|last| Arc::ptr_eq(last, inbox)) {
                     filled.push(inbox.clone());
                 }
@@ -83,15 +109,21 @@ impl Session {
             let to = Envelope::parse(Record::take(&mut records)?.fields)?.reply_to;
             let to = to.ok_or(Malformed("a reply has no address"))?;
             if let Some(slot) = self.outcomes.take_request(to.request) {
-                let reply = self.keep(&start[..start.len() - records.len()], 0);
+                let reply = self.keep(&start[..start.len() - records.len()]);
                 slot.fill(Ok(Delivery::new(Arc::new(reply), 0)));
             }
         }
         Ok(())
     }
 
-    fn keep(&self, records: &[u8], index: u32) -> Run {
-        let upstream = self.upstream.clone();
-        Run { records: self.pool.copy(records), index, session: self.terms.session, upstream }
+    fn keep(&self, records: &[u8]) -> Run {
+        Run {
+            records: self.pool.copy(records),
+            marks: Marks::default(),
+            inbox: REPLIES,
+            index: 0,
+            session: self.terms.session,
+            upstream: self.upstream.clone(),
+        }
     }
 }

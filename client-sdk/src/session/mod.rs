@@ -1,5 +1,6 @@
 //! The client's side of the protocol. It takes input and the time, and does no I/O.
 
+mod calls;
 mod holds;
 mod incoming;
 mod outcomes;
@@ -15,11 +16,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use niobus_codec::Code;
-use niobus_codec::datagram::{Close, Datagram, Heartbeat, Hello, Subscribe, VERSION, Welcome};
+use niobus_codec::admin::Answer;
+use niobus_codec::datagram::{
+    Call, Close, CloseKey, Datagram, Heartbeat, Hello, Subscribe, VERSION, Welcome,
+};
 use niobus_codec::fields::{Malformed, Secret};
 use niobus_codec::pool::Pool;
 
-use crate::delivery::Upstream;
+use crate::delivery::{Run, Upstream};
 use crate::error::Error;
 use crate::event::{Event, EventLog};
 use crate::inbox::Inbox;
@@ -39,6 +43,8 @@ pub(crate) struct Session {
     instance: Secret,
     attempts: u64,
     connected: bool,
+    draining: bool,
+    calls: calls::Calls,
     stream: stream::Stream,
     outgoing: outgoing::Outgoing,
     holds: holds::Holds,
@@ -71,6 +77,8 @@ impl Session {
             instance,
             attempts: 0,
             connected: false,
+            draining: false,
+            calls: calls::Calls::default(),
             stream: stream::Stream::default(),
             outgoing: outgoing::Outgoing::default(),
             holds: holds::Holds::default(),
@@ -111,6 +119,7 @@ impl Session {
             session: self.terms.session,
             token: self.terms.token,
             received: self.stream.received(),
+            draining: self.draining,
         }
     }
 
@@ -153,6 +162,8 @@ impl Session {
         self.events.add(Event::SessionLost { code });
         self.stream = stream::Stream::default();
         self.holds = holds::Holds::default();
+        self.calls.fail_all(&Error::ReplyLost);
+        self.subscriptions.inboxes().for_each(Inbox::give_up_share);
         self.outcomes.lose_requests_before(self.outgoing.first_unsent());
         let unknown = self.outgoing.forget_session();
         self.outcomes.fail(unknown, |unknown| Error::Unconfirmed { unsent: 0, unknown });
@@ -162,6 +173,7 @@ impl Session {
     pub(crate) fn stop_calls(&mut self, why: Error) {
         let why = self.ending.get_or_insert(why);
         self.outcomes.fail_requests(why);
+        self.calls.fail_all(why);
         self.subscriptions.end_all(why);
     }
 
@@ -206,6 +218,7 @@ impl Session {
         // After a new session, subscriptions return before anything is published.
         if self.subscriptions.send_some(&mut self.stream) {
             self.send_messages();
+            self.calls.unsent.drain(..).for_each(|call| self.stream.send(&Datagram::Call(call)));
         }
         self.stream.hand_over(&mut self.wire);
     }
@@ -217,7 +230,8 @@ impl Session {
                 && (self.stream.has_unhanded()
                     || self.stream.asked
                     || self.subscriptions.has_output()
-                    || self.subscriptions.all_sent() && self.outgoing.has_output())
+                    || self.subscriptions.all_sent()
+                        && (self.outgoing.has_output() || !self.calls.unsent.is_empty()))
     }
 
     /// When to call [`Session::prepare`] at the latest.
@@ -242,6 +256,24 @@ impl Session {
     pub(crate) fn unsubscribe(&mut self, id: u32) {
         let stream = (self.terms.session != 0).then_some(&mut self.stream);
         self.subscriptions.remove(id, Error::closed("subscription"), stream);
+    }
+
+    /// Starts an operator's call, and returns its id.
+    pub(crate) fn call(&mut self, call: Call, slot: Arc<Slot<Answer>>) -> Result<u32, Error> {
+        self.check_open().map(|()| self.calls.add(call, slot))
+    }
+
+    pub(crate) fn forget_call(&mut self, id: u32) {
+        self.calls.forget(id);
+    }
+
+    pub(crate) fn close_key(&mut self, run: &Run, key: &str) -> Result<(), Error> {
+        // A lost session has lost its keys already.
+        if run.session == self.terms.session {
+            self.stream
+                .send(&Datagram::CloseKey(CloseKey { subscription: run.inbox, key: key.into() }));
+        }
+        self.check_open()
     }
 
     /// Notes that the application has taken messages from `inbox`.

@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 use crate::inbox::Inbox;
 use crate::slot::Slot;
 
+/// Ids from here up name calls, and those below it subscriptions.
+pub(super) const FIRST_CALL_ID: u32 = 1 << 31;
 /// Further Subscribe datagrams wait for answers, so that a great many do not bury control.
 const UNANSWERED_MAX: usize = 2048;
 /// Keeps a Consumed datagram well under the limit for control.
@@ -54,8 +56,11 @@ impl Subscriptions {
     }
 
     /// The first of `count` ids that have never been used.
-    pub(super) fn take_ids(&mut self, count: usize) -> Result<u32> {
-        let last = u32::try_from(count).ok().and_then(|count| self.last_id.checked_add(count));
+    fn take_ids(&mut self, count: usize) -> Result<u32> {
+        let last = u32::try_from(count)
+            .ok()
+            .and_then(|count| self.last_id.checked_add(count))
+            .filter(|last| *last < FIRST_CALL_ID);
         let used_up =
             || Error::refused(Code::BadCall, "this client's ids are used up: connect anew");
         Ok(std::mem::replace(&mut self.last_id, last.ok_or_else(used_up)?) + 1)
@@ -63,12 +68,13 @@ impl Subscriptions {
 
     pub(super) fn remove(&mut self, id: u32, why: Error, stream: Option<&mut Stream>) {
         let Some(entry) = self.entries.remove(&id) else { return };
+        // Ended first, so that nothing is taken after the last report.
+        entry.end(&why);
         if let Some(stream) = stream.filter(|_| entry.sent > 0) {
             let advances = entry.inbox.advance().into_iter().collect();
             stream.send(&Datagram::Consumed(Consumed { advances }));
             stream.send(&Datagram::Unsubscribe(Unsubscribe { id }));
         }
-        entry.end(&why);
     }
 
     /// The inbox of the subscription with this id.
@@ -137,6 +143,10 @@ impl Subscriptions {
             entry.sent = 0;
             entry.inbox.renew(session);
         }
+    }
+
+    pub(super) fn inboxes(&self) -> impl Iterator<Item = &Inbox> {
+        self.entries.values().map(|entry| &*entry.inbox)
     }
 
     pub(super) fn end_all(&self, why: &Error) {

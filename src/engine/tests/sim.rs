@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
+use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{self as wire, Datagram};
-use niobus_codec::deliver::Run;
-use niobus_codec::fields::Secret;
+use niobus_codec::deliver::{Marks, Run};
+use niobus_codec::fields::{Fields, Secret};
 use niobus_codec::frame::Decoder;
 use niobus_codec::record::{Envelope, Record};
 
 use crate::config::Config;
-use crate::engine::{Action, Engine, Entropy};
+use crate::engine::{Action, Caller, Engine, Entropy};
+use crate::session::Refusal;
 use crate::transport::ConnectionId;
 
 pub(super) const SECOND: Duration = Duration::from_secs(1);
@@ -52,12 +54,17 @@ pub(super) enum Got {
 pub(super) struct Message {
     pub(super) subscription: u32,
     pub(super) body: String,
+    pub(super) marks: Marks,
     record: Vec<u8>,
 }
 
 impl Peer {
     pub(super) fn control(&self) -> impl Iterator<Item = Datagram<'_>> {
         self.control.iter().map(|body| Datagram::decode(body).unwrap())
+    }
+
+    pub(super) fn heartbeat(&self) -> wire::Heartbeat {
+        wire::Heartbeat { received: self.received, answer: false }
     }
 
     pub(super) fn is_held(&self) -> bool {
@@ -96,13 +103,14 @@ impl Peer {
 
     fn take_runs(&mut self, mut runs: &[u8]) {
         while !runs.is_empty() {
-            let Run { subscription, count, mut records, .. } = Run::take(&mut runs).unwrap();
+            let Run { subscription, count, mut records, fields } = Run::take(&mut runs).unwrap();
+            let marks = Marks::read_fields(fields).unwrap();
             for _ in 0..count {
                 let start = records;
                 let body = Record::take(&mut records).unwrap().body;
                 let body = String::from_utf8_lossy(body).trim_end().into();
                 let record = start[..start.len() - records.len()].into();
-                self.inbox.push_back(Got::Message(Message { subscription, body, record }));
+                self.inbox.push_back(Got::Message(Message { subscription, body, marks, record }));
             }
             assert!(records.is_empty());
         }
@@ -140,8 +148,19 @@ impl Sim {
             session: peer.welcome.session,
             token: peer.welcome.token,
             received: peer.received,
+            draining: false,
         };
         self.send(index, Datagram::Hello(hello));
+    }
+
+    pub(super) fn call(&mut self, verb: wire::Verb, name: &str) -> Result<Answer, Refusal> {
+        let (sender, answer) = std::sync::mpsc::channel();
+        self.engine.call(
+            Caller::Local(sender),
+            &wire::Call { verb, name: name.into(), ..Default::default() },
+        );
+        self.settle();
+        answer.try_recv().unwrap()
     }
 
     pub(super) fn cut(&mut self, index: usize) {
@@ -264,11 +283,7 @@ impl Sim {
                 if let Some(index) = self.peers.iter().position(is_on)
                     && self.peers[index].take(&bytes)
                 {
-                    let received = self.peers[index].received;
-                    self.feed(
-                        index,
-                        &Datagram::Heartbeat(wire::Heartbeat { received, answer: false }),
-                    );
+                    self.feed(index, &Datagram::Heartbeat(self.peers[index].heartbeat()));
                 }
             }
             Action::ReportDrained(id) => self.engine.drained(id),

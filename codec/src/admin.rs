@@ -1,0 +1,105 @@
+//! An operator's calls. They are the same through a client and on an embedded broker.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::code::Code;
+use crate::datagram::{Call, Row, Verb};
+use crate::info::{ClientInfo, GroupInfo};
+
+/// Looks at a broker and steers it. Get one from `Client::admin` or `Broker::admin`.
+#[derive(Clone)]
+pub struct Admin {
+    channel: Arc<dyn Channel>,
+    timeout: Duration,
+}
+
+impl Admin {
+    #[doc(hidden)]
+    pub fn new(channel: Arc<dyn Channel>, timeout: Duration) -> Admin {
+        Admin { channel, timeout }
+    }
+
+    /// Every session, by name.
+    pub fn clients(&self) -> Result<Vec<ClientInfo>, AdminError> {
+        self.list(Verb::Clients, "", |row| row.client)
+    }
+
+    /// Every group, by name.
+    pub fn groups(&self) -> Result<Vec<GroupInfo>, AdminError> {
+        self.list(Verb::Groups, "", |row| row.group)
+    }
+
+    /// Stops new keys and keyless messages to a client's groups, and lets its open keys finish.
+    /// The client is told when they have. Returns a warning if it was a group's last member.
+    pub fn drain(&self, client: &str) -> Result<Option<String>, AdminError> {
+        let warning = self.call(Verb::Drain, client, self.timeout)?.text;
+        Ok(Some(warning).filter(|warning| !warning.is_empty()))
+    }
+
+    /// Waits until a draining client has nothing left, or has stopped.
+    pub fn wait_drained(&self, client: &str, timeout: Duration) -> Result<(), AdminError> {
+        self.call(Verb::WaitDrained, client, timeout).map(drop)
+    }
+
+    /// Undoes [`Admin::drain`].
+    pub fn resume(&self, client: &str) -> Result<(), AdminError> {
+        self.call(Verb::Resume, client, self.timeout).map(drop)
+    }
+
+    /// Ends a client's session. The client does not reconnect.
+    pub fn kick(&self, client: &str) -> Result<(), AdminError> {
+        self.call(Verb::Kick, client, self.timeout).map(drop)
+    }
+
+    fn list<T>(
+        &self,
+        verb: Verb,
+        name: &str,
+        pick: fn(Row) -> Option<T>,
+    ) -> Result<Vec<T>, AdminError> {
+        Ok(self.call(verb, name, self.timeout)?.rows.into_iter().filter_map(pick).collect())
+    }
+
+    fn call(&self, verb: Verb, name: &str, timeout: Duration) -> Result<Answer, AdminError> {
+        self.channel.call(Call { verb, name: name.into(), ..Call::default() }, timeout)
+    }
+}
+
+impl fmt::Debug for Admin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Admin").finish_non_exhaustive()
+    }
+}
+
+/// Why an operator's call failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{code}: {text}")]
+#[non_exhaustive]
+pub struct AdminError {
+    /// What kind of failure it is.
+    pub code: Code,
+    /// The cause, for people.
+    pub text: String,
+}
+
+impl AdminError {
+    #[doc(hidden)]
+    pub fn new(code: Code, text: impl ToString) -> AdminError {
+        AdminError { code, text: text.to_string() }
+    }
+}
+
+/// A way to reach a broker.
+#[doc(hidden)]
+pub trait Channel: Send + Sync {
+    fn call(&self, call: Call, timeout: Duration) -> Result<Answer, AdminError>;
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug, Default)]
+pub struct Answer {
+    pub rows: Vec<Row>,
+    pub text: String,
+}
