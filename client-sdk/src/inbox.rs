@@ -18,7 +18,7 @@ use crate::slot::Awaited;
 /// Progress is reported at once when this part of the window has been consumed.
 const REPORT_DIVISOR: u32 = 4;
 /// A member that has more to go on with reports no fewer messages than this at once.
-const MEMBER_REPORT_MESSAGES_MIN: u32 = 16;
+const MEMBER_REPORT_MESSAGES_MIN: u32 = 2048;
 
 thread_local! {
     static THIS_THREAD: ThreadId = thread::current().id();

@@ -14,6 +14,9 @@ use super::member::{Item, Member, Standing};
 use super::routes::{Publisher, RouteId, Routes};
 use crate::session::QueueKey;
 
+/// Up to this many members, comparing them all is quicker than hashing.
+const SCAN_MEMBERS_MAX: usize = 8;
+
 pub(crate) struct Group<T> {
     members: IndexMap<QueueKey, Member<T>, foldhash::fast::RandomState>,
     /// Whose turn it was last.
@@ -109,6 +112,11 @@ impl<T> Group<T> {
         open
     }
 
+    /// Prepares for offers with these keys.
+    pub(crate) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        self.routes.prefetch(keys);
+    }
+
     /// Finds a message's destination, and adds it there if `admit` returns it.
     #[inline]
     pub(crate) fn offer(
@@ -120,7 +128,7 @@ impl<T> Group<T> {
         let found = keyed.and_then(|keyed| self.routes.find(keyed.key, self.now_ms));
         let ends = found.and_then(|route| self.lasting_ends(route));
         let index = match ends {
-            Some((_, member)) => member.and_then(|member| self.members.get_index_of(&member)),
+            Some((_, member)) => member.and_then(|member| self.index_of(member)),
             None if self.pool.is_empty() => self.choose(),
             None => None,
         };
@@ -263,6 +271,14 @@ impl<T> Group<T> {
     pub(crate) fn is_clear(&self, key: QueueKey) -> bool {
         self.members.get(&key).is_none_or(|member| member.items.is_empty())
             && self.routes.open_to(key) == 0
+    }
+
+    #[inline]
+    fn index_of(&self, member: QueueKey) -> Option<usize> {
+        match self.members.len() {
+            ..=SCAN_MEMBERS_MAX => self.members.keys().position(|key| *key == member),
+            _ => self.members.get_index_of(&member),
+        }
     }
 
     /// The next member in turn that has room.

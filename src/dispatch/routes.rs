@@ -20,6 +20,8 @@ use crate::session::QueueKey;
 const SWEEP_ROUTES_MAX: usize = 16 * 1024;
 /// How many places a new route searches for room in a crowded table.
 const EVICT_ROUTES_MAX: usize = 32;
+/// A smaller table stays in the cache by itself.
+const PREFETCH_ROUTES_MIN: usize = 16 * 1024;
 
 slotmap::new_key_type! { struct LaneKey; }
 
@@ -62,7 +64,8 @@ struct Route {
     /// Messages that are waiting, or with the member. While there are any, the route stays.
     unsettled: u32,
     closing: bool,
-    idle_ms: u64,
+    /// Up to 49 days.
+    idle_ms: u32,
     expires_ms: u64,
 }
 
@@ -106,6 +109,22 @@ impl Routes {
         (now - self.epoch).as_millis() as u64
     }
 
+    /// Brings these keys' routes into the cache. One after another, each look-up in a large table
+    /// waits for memory three times. In short loops like these, the waits overlap.
+    pub(super) fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        if self.routes.len() < PREFETCH_ROUTES_MIN {
+            return;
+        }
+        let mut found: Vec<_> = keys.map(|key| self.hasher.hash_one(key) as u32).collect();
+        for hash in &mut found {
+            *hash = self.index.iter_hash(widen(*hash)).next().map_or(0, |(_, id)| *id);
+        }
+        let routes = found.iter().filter_map(|id| self.routes.get(*id as usize));
+        std::hint::black_box(
+            routes.fold(0, |sum, route| sum ^ route.unsettled ^ route.key.as_bytes().len() as u32),
+        );
+    }
+
     /// The key's route, unless it has expired.
     #[inline]
     pub(super) fn find(&mut self, key: &[u8], now_ms: u64) -> Option<RouteId> {
@@ -134,7 +153,7 @@ impl Routes {
             lane: LaneKey::null(),
             unsettled: 0,
             closing: false,
-            idle_ms: self.idle_default.as_millis() as u64,
+            idle_ms: self.idle_default.as_millis().try_into().unwrap_or(u32::MAX),
             expires_ms: u64::MAX,
         }) as u32;
         self.index.insert_unique(widen(hash), (hash, id), |(hash, _)| widen(*hash));
@@ -169,7 +188,7 @@ impl Routes {
         let route = &mut self.routes[id.0 as usize];
         route.unsettled += 1;
         route.closing = last;
-        route.idle_ms = idle_ms.unwrap_or(route.idle_ms);
+        route.idle_ms = idle_ms.map_or(route.idle_ms, |ms| ms.try_into().unwrap_or(u32::MAX));
     }
 
     /// Counts a message off the route. A route is idle from when it has none.
@@ -183,7 +202,7 @@ impl Routes {
         if route.closing {
             return self.remove(id);
         }
-        route.expires_ms = now_ms.saturating_add(route.idle_ms);
+        route.expires_ms = now_ms.saturating_add(route.idle_ms.into());
         self.due_ms = self.due_ms.min(route.expires_ms);
         self.next_due_ms = self.next_due_ms.min(route.expires_ms);
     }

@@ -192,6 +192,9 @@ impl Engine {
         let shared = records.share(&self.budget);
         // The queues that are full, and how many messages each has dropped.
         let mut full = BTreeMap::<QueueKey, u64>::new();
+        let mut ahead = &shared[..];
+        let all = std::iter::from_fn(|| Record::take(&mut ahead).ok());
+        dispatch.prefetch(all.filter_map(|record| Some(keyed(&record, publisher)?.key)));
         let mut rest = &shared[..];
         while let (start, Ok(record)) = (rest, Record::take(&mut rest)) {
             let whole = &start[..start.len() - rest.len()];

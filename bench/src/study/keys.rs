@@ -18,8 +18,10 @@ const BURST: u64 = 256;
 
 pub(super) fn run(args: &Args) -> Result<String> {
     let keys = args.count.unwrap_or(KEYS);
-    let server =
-        Server::start(Product::Niobus, &format!("key_idle = \"1h\"\nkeys_max = {keys}\n"))?;
+    let server = Server::start(
+        Product::Niobus,
+        &format!("key_idle = \"1h\"\nkeys_max = {}\n", 2 * u64::from(keys)),
+    )?;
     let publisher = Client::connect(server.address)?;
     let plain = Client::connect(server.address)?.subscribe("plain")?;
     let member =
