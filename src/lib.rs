@@ -43,14 +43,18 @@ mod driver;
 mod engine;
 mod error;
 mod key;
+mod refusal;
 mod routing;
 mod session;
 mod stats;
+mod store;
 mod transport;
 
 pub use broker::{Broker, Builder};
 pub use error::Error;
-pub use niobus_codec::{Admin, AdminError, ClientInfo, ClientState, Code, GroupInfo};
+pub use niobus_codec::{
+    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
+};
 pub use stats::Stats;
 
 #[cfg(doctest)]

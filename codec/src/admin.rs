@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crate::code::Code;
 use crate::datagram::{Call, Row, Verb};
-use crate::info::{ClientInfo, GroupInfo};
+use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo};
+use crate::position::Position;
 
 /// Looks at a broker and steers it. Get one from `Client::admin` or `Broker::admin`.
 #[derive(Clone)]
@@ -29,6 +30,36 @@ impl Admin {
     /// Every group, by name.
     pub fn groups(&self) -> Result<Vec<GroupInfo>, AdminError> {
         self.list(Verb::Groups, "", |row| row.group)
+    }
+
+    /// Every durable, by name.
+    pub fn durables(&self) -> Result<Vec<DurableInfo>, AdminError> {
+        self.list(Verb::Durables, "", |row| row.durable)
+    }
+
+    /// Deletes a durable with its backlog and dead letters. Its members' subscriptions end.
+    pub fn delete_durable(&self, durable: &str) -> Result<(), AdminError> {
+        self.call(Verb::DeleteDurable, durable, self.timeout).map(drop)
+    }
+
+    /// A durable's dead letters in order: up to 1,000, from the first or from after a position.
+    pub fn dead_letters(
+        &self,
+        durable: &str,
+        after: Option<Position>,
+    ) -> Result<Vec<DeadLetter>, AdminError> {
+        let rows = self.call_at(Verb::DeadLetters, durable, after)?.rows;
+        Ok(rows.into_iter().filter_map(|row| row.dead_letter).collect())
+    }
+
+    /// Delivers one dead letter again, or all, with fresh attempts.
+    pub fn resend_dead(&self, durable: &str, only: Option<Position>) -> Result<(), AdminError> {
+        self.call_at(Verb::ResendDead, durable, only).map(drop)
+    }
+
+    /// Gives up one dead letter, or all.
+    pub fn discard_dead(&self, durable: &str, only: Option<Position>) -> Result<(), AdminError> {
+        self.call_at(Verb::DiscardDead, durable, only).map(drop)
     }
 
     /// Stops new keys and keyless messages to a client's groups, and lets its open keys finish.
@@ -60,6 +91,15 @@ impl Admin {
         pick: fn(Row) -> Option<T>,
     ) -> Result<Vec<T>, AdminError> {
         Ok(self.call(verb, name, self.timeout)?.rows.into_iter().filter_map(pick).collect())
+    }
+
+    fn call_at(
+        &self,
+        verb: Verb,
+        name: &str,
+        position: Option<Position>,
+    ) -> Result<Answer, AdminError> {
+        self.channel.call(Call { id: 0, verb, name: name.into(), position }, self.timeout)
     }
 
     fn call(&self, verb: Verb, name: &str, timeout: Duration) -> Result<Answer, AdminError> {

@@ -111,12 +111,31 @@ codes! {
     NotFound = 310, "not-found";
     /// No answer came in time.
     TimedOut = 311, "timed-out";
+    /// The broker has no data directory.
+    NoStorage = 312, "no-storage";
+    /// The store or the disk is full. Try again when consumers have caught up.
+    StoreFull = 313, "store-full";
+    /// The disk failed to store the message. Try again later.
+    StoreFailed = 314, "store-failed";
+    /// A durable or group of that name exists with another pattern or filter.
+    Mismatch = 315, "mismatch";
+    /// A live message was sent in a session that was lost, and may or may not have arrived.
+    OutcomeUnknown = 316, "outcome-unknown";
+    /// The delivery belongs to a session or subscription that has ended. It will come again.
+    Stale = 317, "stale";
+    /// The client's outbox is at its limit.
+    OutboxFull = 318, "outbox-full";
 }
 
 impl Code {
     /// Whether a connection closed with this code takes its session with it.
     pub fn ends_session(self) -> bool {
         (200..300).contains(&self.number())
+    }
+
+    /// Whether a message that the broker refused with this code may be accepted later.
+    pub fn is_retryable(self) -> bool {
+        matches!(self, Code::QueueFull | Code::TooManyKeys | Code::StoreFull | Code::StoreFailed)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use crate::code::Code;
 use crate::fields::{self, Fields, Malformed, Secret};
-use crate::info::{ClientInfo, GroupInfo};
+use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo};
+use crate::position::Position;
 use crate::{frame, numbered, structures};
 
 /// The protocol version that this codec speaks.
@@ -37,6 +38,8 @@ structures! {
         7 received: u64,
         /// A new session starts out draining, as the last one was.
         8 draining: bool,
+        /// Under which its stored messages are numbered. Without one, resends are not detected.
+        9 producer: Secret,
     }
 
     /// The broker's answer to Hello.
@@ -68,6 +71,30 @@ structures! {
     pub struct Close {
         1 code: Code,
         2 text: String,
+        /// From the broker: no message without a receipt has had any effect.
+        3 discarded: bool,
+    }
+
+    /// The fields of a Publish, for the sake of messages that are stored.
+    #[derive(Copy)]
+    pub struct Numbering {
+        /// The producer's number for the first record, if it is not the datagram's.
+        1 first: Option<u64>,
+        /// The producer waits for no number below this.
+        2 awaited_from: u64,
+        /// Rises when the producer has learnt of a refusal that can be retried.
+        3 round: u64,
+        /// The records were sent before, in a session that was lost.
+        4 resent: bool,
+    }
+
+    /// Says that messages were stored, ahead of the Receipt that covers them.
+    pub struct Stored {
+        1 first: u64,
+        2 count: u32,
+        /// Of the first. Absent for a duplicate whose position is forgotten.
+        3 position: Option<Position>,
+        4 duplicate: bool,
     }
 
     /// Asks for a Receipt without delay.
@@ -101,6 +128,14 @@ structures! {
         6 shares: u32,
         /// The group to join, if any.
         7 group: String,
+        /// The durable to join, if any.
+        8 durable: String,
+        /// Replays stored messages from here, or starts a new durable here. 0 is the start.
+        9 from_position: Option<Position>,
+        /// Likewise, in milliseconds since 1970.
+        10 from_time_ms: Option<u64>,
+        11 ack_wait_ms: u64,
+        12 attempts_max: u32,
     }
 
     /// Ends a subscription and all that share its queue.
@@ -155,7 +190,35 @@ structures! {
     /// Messages that a subscription missed at this point.
     pub struct Gap {
         1 subscription: u32,
+        /// 0 if nobody could count them.
         2 count: u64,
+    }
+
+    /// The broker has ended a subscription.
+    pub struct Ended {
+        1 subscription: u32,
+        2 code: Code,
+        3 text: String,
+    }
+
+    /// A durable's messages are done with.
+    pub struct Ack {
+        1 subscription: u32,
+        2 spans: Vec<Span>,
+    }
+
+    #[derive(Copy)]
+    pub struct Span {
+        1 first: Position,
+        2 count: u32,
+    }
+
+    /// Gives a durable's message back as failed, or asks for more time with it.
+    pub struct Postpone {
+        1 subscription: u32,
+        2 position: Position,
+        3 delay_ms: u64,
+        4 reason: String,
     }
 
     /// A member is done with a key.
@@ -178,6 +241,7 @@ structures! {
         2 verb: Verb,
         /// What it applies to. For a client, empty means the caller.
         3 name: String,
+        4 position: Option<Position>,
     }
 
     /// One line of a listing.
@@ -185,6 +249,8 @@ structures! {
         1 id: u32,
         2 client: Option<ClientInfo>,
         3 group: Option<GroupInfo>,
+        4 durable: Option<DurableInfo>,
+        5 dead_letter: Option<DeadLetter>,
     }
 }
 
@@ -204,6 +270,11 @@ numbered! {
         4 WaitDrained,
         5 Resume,
         6 Kick,
+        7 Durables,
+        8 DeleteDurable,
+        9 DeadLetters,
+        10 ResendDead,
+        11 DiscardDead,
     }
 }
 
@@ -211,7 +282,7 @@ numbered! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Publish<'a> {
     pub first: u64,
-    /// What the client adds about these records, as tagged fields.
+    /// Its [`Numbering`].
     pub fields: &'a [u8],
     pub records: &'a [u8],
 }
@@ -227,7 +298,7 @@ impl Publish<'_> {
 }
 
 macro_rules! datagrams {
-    ($($kind:literal $variant:ident($structure:ident),)*) => {
+    ($($kind:literal $variant:ident($structure:ty),)*) => {
         #[derive(Clone, Debug, PartialEq)]
         pub enum Datagram<'a> {
             $($variant($structure),)*
@@ -243,7 +314,7 @@ macro_rules! datagrams {
             pub fn decode(mut body: &'a [u8]) -> Result<Datagram<'a>, Malformed> {
                 let [kind] = fields::take_array(&mut body)?;
                 Ok(match kind {
-                    $($kind => Datagram::$variant($structure::read_fields(body)?),)*
+                    $($kind => Datagram::$variant(<$structure>::read_fields(body)?),)*
                     KIND_PUBLISH => {
                         let first = fields::take_u64(&mut body)?;
                         let fields = fields::take_sized(&mut body)?;
@@ -302,6 +373,9 @@ datagrams! {
     22 Consumed(Consumed),
     23 CloseKey(CloseKey),
     24 Call(Call),
+    25 Ack(Ack),
+    26 Nack(Postpone),
+    27 Extend(Postpone),
 
     65 Receipt(Receipt),
     66 Refused(Refused),
@@ -311,5 +385,7 @@ datagrams! {
     70 Done(Done),
     71 Gap(Gap),
     72 Notice(Notice),
-    73 Row(Row),
+    73 Row(Box<Row>),
+    74 Stored(Stored),
+    75 Ended(Ended),
 }

@@ -1,6 +1,7 @@
 //! The contents of a Deliver datagram: runs of records, each for one subscription.
 
 use crate::fields::{self, Malformed};
+use crate::position::Position;
 use crate::structures;
 
 /// The subscription that every session has without asking: the replies to its requests.
@@ -12,6 +13,22 @@ structures! {
     pub struct Marks {
         /// The records were sent before, to a member that has left.
         1 possibly_seen: bool,
+        /// Of the first record, if they are stored. The others count on from it.
+        2 position: Option<Position>,
+        /// From 1, for a durable's messages.
+        3 attempt: u32,
+        /// The record is its topic's last value, from before the subscription.
+        4 retained: bool,
+        /// What is left of their time to live.
+        5 ttl_ms: Option<u64>,
+    }
+}
+
+impl Marks {
+    /// The marks of the records that follow `count` of these.
+    #[inline]
+    pub fn after(self, count: u32) -> Marks {
+        Marks { position: self.position.map(|first| first.plus(count.into())), ..self }
     }
 }
 

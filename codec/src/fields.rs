@@ -209,6 +209,16 @@ pub trait Fields: Sized {
     fn read_fields(input: &[u8]) -> Result<Self, Malformed>;
 }
 
+impl<T: Fields> Fields for Box<T> {
+    fn write_fields(&self, out: &mut Vec<u8>) {
+        T::write_fields(self, out);
+    }
+
+    fn read_fields(input: &[u8]) -> Result<Box<T>, Malformed> {
+        T::read_fields(input).map(Box::new)
+    }
+}
+
 /// Defines structures whose members are fields, each with its tag.
 #[doc(hidden)]
 #[macro_export]

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::position::Position;
 use crate::{numbered, structures};
 
 structures! {
@@ -43,6 +44,48 @@ structures! {
         4 open_keys: u64,
         /// What waits for its members.
         5 queued_bytes: u64,
+    }
+
+    /// A durable, as an operator sees it.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct DurableInfo {
+        /// The durable's name.
+        1 name: String,
+        /// What it collects.
+        2 pattern: String,
+        /// The names of its members.
+        3 members: Vec<String>,
+        /// Messages that have not been acknowledged.
+        4 backlog: u64,
+        /// The age of the oldest of them.
+        5 age_ms: u64,
+        /// Those of them that a member has received, and that wait for its word or for a retry.
+        6 unacked: u64,
+        /// The oldest of those.
+        7 oldest_unacked: Option<Position>,
+        /// Its key. Later messages with that key wait for it.
+        8 oldest_unacked_key: Option<String>,
+        /// Messages that have used up their attempts.
+        9 dead_letters: u64,
+    }
+
+    /// A message that has used up its attempts at a durable.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct DeadLetter {
+        /// Where it is stored.
+        1 position: Position,
+        /// Its topic.
+        2 topic: String,
+        /// Its key.
+        3 key: Option<String>,
+        /// How often it was delivered.
+        4 attempts: u32,
+        /// Why the last attempt failed.
+        5 reason: String,
+        /// The start of its body, as text.
+        6 preview: String,
     }
 }
 

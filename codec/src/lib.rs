@@ -25,6 +25,7 @@ pub mod frame;
 mod info;
 #[doc(hidden)]
 pub mod pool;
+mod position;
 #[doc(hidden)]
 pub mod record;
 #[doc(hidden)]
@@ -36,5 +37,6 @@ mod value;
 #[doc(inline)]
 pub use admin::{Admin, AdminError};
 pub use code::Code;
-pub use info::{ClientInfo, ClientState, GroupInfo};
+pub use info::{ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo};
+pub use position::Position;
 pub use value::Value;

@@ -12,6 +12,9 @@ const TAG_KEY: u8 = 1;
 const TAG_REPLY_TO: u8 = 2;
 const TAG_LAST: u8 = 3;
 const TAG_KEY_IDLE: u8 = 4;
+const TAG_PERSISTENT: u8 = 5;
+const TAG_RETAIN: u8 = 6;
+const TAG_TTL: u8 = 7;
 const TAG_BOOL: u8 = 16;
 const TAG_INT: u8 = 17;
 const TAG_FLOAT: u8 = 18;
@@ -88,6 +91,11 @@ pub struct Envelope<'a> {
     /// The last message of its key.
     pub last: bool,
     pub key_idle_ms: Option<u64>,
+    pub persistent: bool,
+    /// The topic's last value. An empty body clears it.
+    pub retain: bool,
+    /// Counted from when the broker takes the message.
+    pub ttl_ms: Option<u64>,
     pub reply_to: Option<ReplyTo>,
 }
 
@@ -118,6 +126,9 @@ impl<'a> Envelope<'a> {
                 TAG_KEY => return Err(Malformed("a key must have 1 to 255 bytes")),
                 TAG_LAST => envelope.last = bool::parse(value)?,
                 TAG_KEY_IDLE => envelope.key_idle_ms = Some(u64::parse(value)?),
+                TAG_PERSISTENT => envelope.persistent = bool::parse(value)?,
+                TAG_RETAIN => envelope.retain = bool::parse(value)?,
+                TAG_TTL => envelope.ttl_ms = Some(u64::parse(value)?),
                 TAG_REPLY_TO => {
                     let both = u128::from_be_bytes(exactly(value)?);
                     let reply_to = ReplyTo { session: (both >> 64) as u64, request: both as u64 };
@@ -137,6 +148,9 @@ impl<'a> Envelope<'a> {
         }
         self.last.write(TAG_LAST, out);
         self.key_idle_ms.write(TAG_KEY_IDLE, out);
+        self.persistent.write(TAG_PERSISTENT, out);
+        self.retain.write(TAG_RETAIN, out);
+        self.ttl_ms.write(TAG_TTL, out);
         if let Some(ReplyTo { session, request }) = self.reply_to {
             let both = u128::from(session) << 64 | u128::from(request);
             fields::put(out, TAG_REPLY_TO, &both.to_be_bytes());

@@ -42,7 +42,7 @@ fn control() -> impl Strategy<Value = Datagram<'static>> {
                 received: wide,
                 ..Default::default()
             }),
-            1 => Datagram::Close(datagram::Close { code, text }),
+            1 => Datagram::Close(datagram::Close { code, text, discarded: flag }),
             2 => Datagram::Done(datagram::Done { id, code: flag.then_some(code), text }),
             3 => Datagram::Want(datagram::Want { bytes: wide, for_reply: flag }),
             4 => Datagram::Refused(datagram::Refused { first: wide, count: id, code, text }),
@@ -77,7 +77,7 @@ proptest! {
     ) {
         let reply_to = Some(ReplyTo { session, request: !session });
 
-        let envelope = Envelope { key: Some(&key), reply_to, last: int < 0, key_idle_ms: Some(session) };
+        let envelope = Envelope { key: Some(&key), reply_to, last: int < 0, key_idle_ms: Some(session), persistent: int % 2 == 0, retain: int % 3 == 0, ttl_ms: Some(!session) };
         let values = [Value::Int(int), Value::Float(float), Value::Str(&text), Value::Bool(int > 0)];
         let mut fields = Vec::new();
         values.iter().for_each(|value| record::put_property(&mut fields, &name, *value));

@@ -8,7 +8,8 @@ use niobus_codec::{ClientInfo, Code, GroupInfo};
 
 use super::Engine;
 use super::lifecycle::kicked;
-use crate::session::{Refusal, Session, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Session, SessionKey};
 
 /// How many of a client's patterns a listing shows.
 const PATTERNS_SHOWN_MAX: usize = 8;
@@ -59,7 +60,8 @@ impl Engine {
                 }
             }
             (Caller::Session(key, id), Ok(Answer { rows, text })) => {
-                rows.into_iter().for_each(|row| self.send(key, &Datagram::Row(Row { id, ..row })));
+                rows.into_iter()
+                    .for_each(|row| self.send(key, &Datagram::Row(Row { id, ..row }.into())));
                 self.send(key, &Datagram::Done(Done { id, code: None, text }));
             }
             (Caller::Session(key, id), Err(Refusal { code, text })) => {

@@ -9,7 +9,8 @@ use niobus_codec::deliver::REPLIES;
 use super::links::violation;
 use super::timers::Timer;
 use super::{Engine, Target};
-use crate::session::{Policy, Queue, QueueKey, Records, Refusal, SessionKey, Window};
+use crate::refusal::Refusal;
+use crate::session::{Policy, Queue, QueueKey, Records, SessionKey, Window};
 
 const STALL_CHECK_INTERVAL_MIN: Duration = Duration::from_millis(1);
 /// What one queue sends before the next of its session has a turn.

@@ -7,7 +7,8 @@ use niobus_codec::datagram::NoticeKind;
 use super::Engine;
 use super::admin::Caller;
 use crate::dispatch::Standing;
-use crate::session::{Drain, Refusal, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Drain, SessionKey};
 
 /// With more callers waiting for drains, the oldest is told to ask again.
 const WAITERS_MAX: usize = 1024;

@@ -18,8 +18,9 @@ use slotmap::Key;
 use super::timers::Timer;
 use super::{Engine, Target};
 use crate::dispatch::{Destination, Group, Keyed, Publisher, Standing};
+use crate::refusal::Refusal;
 use crate::session::{
-    Drain, GroupKey, Policy, Queue, QueueKey, Records, Refusal, Session, SessionKey, Window,
+    Drain, GroupKey, Policy, Queue, QueueKey, Records, Session, SessionKey, Window,
 };
 
 /// The least time between two sweeps for idle routes.
@@ -273,7 +274,7 @@ impl Engine {
         let mut changed = std::mem::take(&mut self.changed_members);
         team.dispatch.at(self.now).send(&mut changed, |member, item| {
             let queue = &mut self.queues[member];
-            let marks = Marks { possibly_seen: item.possibly_seen };
+            let marks = Marks { possibly_seen: item.possibly_seen, ..Marks::default() };
             let records = Records::from_shared(&item.message, 1).marked(marks);
             // The member's session may be stopping, with this queue about to follow.
             match self.sessions.get_mut(queue.session) {

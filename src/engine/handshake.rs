@@ -10,7 +10,8 @@ use niobus_codec::{Code, topic};
 use super::Engine;
 use super::lifecycle::kicked;
 use super::links::{Phase, violation};
-use crate::session::{Drain, Identity, Presence, Refusal, Session, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Drain, Identity, Presence, Session, SessionKey};
 use crate::transport::ConnectionId;
 
 /// The random values that a connection needs if it starts a session.

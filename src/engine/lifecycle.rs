@@ -8,7 +8,8 @@ use niobus_codec::admin::Answer;
 use super::Engine;
 use super::links::Phase;
 use super::timers::Timer;
-use crate::session::{Presence, Refusal, Session, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Presence, Session, SessionKey};
 
 /// How many stopped sessions are remembered. A client from before them hears `unknown-session`.
 const ENDINGS_MAX: usize = 4096;

@@ -10,7 +10,8 @@ use niobus_codec::frame::{self, FrameError};
 use super::handshake::Entropy;
 use super::timers::Timer;
 use super::{Action, Caller, Engine};
-use crate::session::{Refusal, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::SessionKey;
 use crate::transport::ConnectionId;
 
 /// How long a peer gets to read our Close and hang up.
@@ -213,7 +214,11 @@ impl Engine {
         if self.links.get(&id).is_some_and(|link| !matches!(link.phase, Phase::Closing)) {
             self.send_unsequenced(
                 id,
-                &Datagram::Close(Close { code: why.code, text: why.text.clone() }),
+                &Datagram::Close(Close {
+                    code: why.code,
+                    text: why.text.clone(),
+                    discarded: false,
+                }),
             );
             self.actions.push(Action::Finish(id));
             self.enter_phase(id, Phase::Closing, LINGER);

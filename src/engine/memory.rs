@@ -10,7 +10,8 @@ use niobus_codec::datagram::{Credit, Datagram, Want};
 
 use super::Engine;
 use super::timers::Timer;
-use crate::session::{Queue, QueueKey, Refusal, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Queue, QueueKey, SessionKey};
 
 /// A queue may take this part of the free memory, so that many full ones still leave some.
 const QUEUE_SHARE_DIVISOR: usize = 4;

@@ -4,7 +4,8 @@ use niobus_codec::Code;
 use niobus_codec::datagram::{Datagram, Heartbeat, Receipt};
 
 use super::{Action, Engine};
-use crate::session::{Refusal, Session, SessionKey};
+use crate::refusal::Refusal;
+use crate::session::{Session, SessionKey};
 
 /// An acknowledgement is not put off past this many datagrams.
 const UNACKNOWLEDGED_DATAGRAMS_MAX: u64 = 256;

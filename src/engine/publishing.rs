@@ -8,7 +8,8 @@ use super::Engine;
 use super::lifecycle::shutting_down;
 use super::links::violation;
 use super::memory::Obstacle;
-use crate::session::{Admitted, Parcel, Parked, Records, Refusal, SessionKey, next_parcel};
+use crate::refusal::Refusal;
+use crate::session::{Admitted, Parcel, Parked, Records, SessionKey, next_parcel};
 
 impl Engine {
     pub(super) fn publish(

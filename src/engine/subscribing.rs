@@ -10,7 +10,8 @@ use niobus_codec::{Code, topic};
 use super::groups::Orphans;
 use super::timers::Timer;
 use super::{Caller, Engine, Target};
-use crate::session::{Policy, Queue, QueueKey, Refusal, SessionKey, Window};
+use crate::refusal::Refusal;
+use crate::session::{Policy, Queue, QueueKey, SessionKey, Window};
 
 /// Patterns leave the router this many at a time, so that a client with a great many of them
 /// does not stall publishing when it goes.

@@ -8,6 +8,8 @@ use niobus_codec::fields::Malformed;
 use niobus_codec::record::{Envelope, FIELDS_BYTES_MAX, Record, ReplyTo};
 use niobus_codec::topic;
 
+use crate::refusal::Refusal;
+
 /// A run takes no further record past this size, so that it fits any Deliver datagram.
 const RUN_BYTES_MAX: usize = 128 * 1024;
 
@@ -43,19 +45,6 @@ pub(crate) enum Admitted {
     Messages,
     Request,
     Reply(ReplyTo),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Refusal {
-    pub(crate) code: Code,
-    pub(crate) text: String,
-}
-
-impl Refusal {
-    #[cold]
-    pub(crate) fn new(code: Code, text: impl ToString) -> Refusal {
-        Refusal { code, text: text.to_string() }
-    }
 }
 
 /// Takes the longest parcel from the front of `input`, which `session` published.

@@ -21,7 +21,7 @@ use crate::budget::Budget;
 use crate::transport::ConnectionId;
 
 pub(crate) use credit::Credit;
-pub(crate) use intake::{Admitted, Intake, Parcel, Parked, Refusal, next_parcel};
+pub(crate) use intake::{Admitted, Intake, Parcel, Parked, next_parcel};
 pub(crate) use queue::{Policy, Queue, Window};
 pub(crate) use records::Records;
 pub(crate) use stream::Stream;

@@ -54,7 +54,7 @@ pub(super) fn dial(
                     *first = index;
                     return Ok(input);
                 }
-                Err(Failure { why: Close { code, text }, .. }) if is_final(code) => {
+                Err(Failure { why: Close { code, text, .. }, .. }) if is_final(code) => {
                     return Err(Error::Closed { code, text });
                 }
                 Err(failure) => {
@@ -182,7 +182,7 @@ fn time_left(deadline: Instant) -> std::io::Result<Duration> {
 
 impl Failure {
     fn new(code: Code, text: impl ToString) -> Failure {
-        Failure { why: Close { code, text: text.to_string() }, promising: false }
+        Failure { why: Close { code, text: text.to_string(), discarded: false }, promising: false }
     }
 }
 

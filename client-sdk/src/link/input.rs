@@ -81,6 +81,6 @@ impl Input {
     }
 
     pub(super) fn end(&mut self, code: Code, text: impl ToString) {
-        self.ended = Some(Close { code, text: text.to_string() });
+        self.ended = Some(Close { code, text: text.to_string(), discarded: false });
     }
 }

@@ -57,7 +57,7 @@ impl Session {
             Datagram::Hold(hold) => self.holds.add(hold),
             Datagram::Release(release) => self.holds.release(release.id),
             Datagram::Notice(notice) => self.notice(notice),
-            Datagram::Row(row) => self.calls.add_row(row),
+            Datagram::Row(row) => self.calls.add_row(*row),
             Datagram::Done(done) if done.id >= FIRST_CALL_ID => self.calls.answered(done),
             Datagram::Done(done) => self.subscriptions.answered(done, &mut self.stream),
             Datagram::Close(close) => return Ok(Some(close)),

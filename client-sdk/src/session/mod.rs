@@ -120,6 +120,7 @@ impl Session {
             token: self.terms.token,
             received: self.stream.received(),
             draining: self.draining,
+            producer: Secret::default(),
         }
     }
 

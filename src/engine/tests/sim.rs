@@ -13,7 +13,7 @@ use niobus_codec::record::{Envelope, Record};
 
 use crate::config::Config;
 use crate::engine::{Action, Caller, Engine, Entropy};
-use crate::session::Refusal;
+use crate::refusal::Refusal;
 use crate::transport::ConnectionId;
 
 pub(super) const SECOND: Duration = Duration::from_secs(1);
@@ -148,7 +148,7 @@ impl Sim {
             session: peer.welcome.session,
             token: peer.welcome.token,
             received: peer.received,
-            draining: false,
+            ..Default::default()
         };
         self.send(index, Datagram::Hello(hello));
     }
