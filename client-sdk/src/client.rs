@@ -113,10 +113,16 @@ impl Client {
         Ok(subscription)
     }
 
-    /// Waits until the broker has settled everything published so far. It fails if any message
-    /// that nobody waited for has failed since the last flush.
+    /// Waits until the broker has settled everything published and acknowledged so far. It fails if
+    /// any message that nobody waited for has failed since the last flush.
     pub fn flush(&self) -> Result<()> {
-        self.link.flush(self.timeout)
+        let start = Instant::now();
+        self.link.flush(self.timeout)?;
+        if self.link.lock().session.take_acked() {
+            let call = Call { verb: Verb::AwaitAcks, ..Call::default() };
+            self.link.ask_broker(call, self.timeout.saturating_sub(start.elapsed()))?;
+        }
+        Ok(())
     }
 
     /// Flushes and ends the session, for every clone. Blocked calls return, and subscriptions end
@@ -157,6 +163,23 @@ impl Client {
     /// Whether there is a connection at this moment.
     pub fn is_connected(&self) -> bool {
         self.link.lock().session.is_connected()
+    }
+
+    /// Publishes a persistent message under an outbox's own numbers, as a request if `asks`.
+    #[cfg(feature = "outbox")]
+    pub(crate) fn publish_numbered(
+        &self,
+        message: &Message,
+        numbering: niobus_codec::datagram::Numbering,
+        asks: bool,
+    ) -> Result<(PendingReceipt, Option<PendingReply>)> {
+        let (slot, reply) = (Slot::new(), asks.then(|| (self.link.next_request(), Slot::new())));
+        let intent =
+            Intent::Numbered(numbering, &slot, reply.as_ref().map(|(id, slot)| (*id, slot)));
+        self.link.publish(message, &intent, Haste::WhenIdle, self.timeout)?;
+        let reply =
+            reply.map(|(id, slot)| PendingReply::new(self.link.clone(), id, slot, self.timeout));
+        Ok((PendingReceipt::new(self.link.clone(), slot, self.timeout), reply))
     }
 
     fn track(&self, message: &Message, haste: Haste) -> Result<PendingReceipt> {

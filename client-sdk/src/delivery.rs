@@ -2,11 +2,12 @@
 
 use std::fmt;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use niobus_codec::deliver::Marks;
 use niobus_codec::pool::Buffer;
 use niobus_codec::record::{Envelope, Record, ReplyTo};
-use niobus_codec::{Code, Value};
+use niobus_codec::{Code, Position, Value};
 
 use crate::error::{Error, Result};
 use crate::message::Message;
@@ -18,13 +19,16 @@ use crate::message::Message;
 #[derive(Clone)]
 pub struct Delivery {
     run: Arc<Run>,
-    offset: usize,
+    offset: u32,
+    /// How many records of the run come before it.
+    place: u32,
 }
 
 /// Records that came together for one subscription.
 pub(crate) struct Run {
     pub(crate) records: Buffer,
     pub(crate) marks: Marks,
+    pub(crate) expires: Option<Instant>,
     pub(crate) inbox: u32,
     pub(crate) index: u32,
     /// The session that they came in.
@@ -35,14 +39,22 @@ pub(crate) struct Run {
 /// The way back from a delivery to the broker.
 pub(crate) trait Upstream: Send + Sync {
     fn reply(&self, to: ReplyTo, message: &Message) -> Result<()>;
-    fn close_key(&self, run: &Run, key: &str) -> Result<()>;
+    fn settle(&self, run: &Run, word: Word<'_>) -> Result<()>;
+}
+
+/// What an application can say about a delivery.
+pub(crate) enum Word<'a> {
+    Ack(Position),
+    Nack(Position, Duration, &'a str),
+    Extend(Position, Duration),
+    CloseKey(&'a str),
 }
 
 impl Delivery {
     /// The record at `offset`, which the caller has found to be whole.
     #[inline]
-    pub(crate) fn new(run: Arc<Run>, offset: usize) -> Delivery {
-        Delivery { run, offset }
+    pub(crate) fn new(run: Arc<Run>, offset: usize, place: u32) -> Delivery {
+        Delivery { run, offset: offset as u32, place }
     }
 
     /// The topic. A reply's is empty.
@@ -75,7 +87,7 @@ impl Delivery {
     /// Tells the group that this member is done with the key. Once what is on its way has been
     /// received, the key's next message may go to any member.
     pub fn close_key(&self) -> Result<()> {
-        self.key().map_or(Ok(()), |key| self.upstream()?.close_key(&self.run, key))
+        self.key().map_or(Ok(()), |key| self.upstream()?.settle(&self.run, Word::CloseKey(key)))
     }
 
     /// The property with this name.
@@ -93,6 +105,43 @@ impl Delivery {
     #[inline]
     pub fn subscription_index(&self) -> usize {
         self.run.index as usize
+    }
+
+    /// The stable id of a stored message.
+    #[inline]
+    pub fn position(&self) -> Option<Position> {
+        self.run.marks.position.map(|first| first.plus(self.place.into()))
+    }
+
+    /// Which attempt of a durable's this is, from 1. For any other subscription it is 1.
+    pub fn attempt(&self) -> u32 {
+        self.run.marks.attempt.max(1)
+    }
+
+    /// Whether it is its topic's last value, from before the subscription was made.
+    pub fn is_retained(&self) -> bool {
+        self.run.marks.retained
+    }
+
+    /// Tells the durable that this message is done with, and goes on. The next
+    /// [`flush`](crate::Client::flush) waits until the broker has stored that.
+    ///
+    /// It fails with [`Code::Stale`] if the message came in a session that has been lost since.
+    /// For a message that is not a durable's, this call and the next two do nothing.
+    #[inline]
+    pub fn ack(&self) -> Result<()> {
+        self.tell_durable(Word::Ack)
+    }
+
+    /// Gives the message back as failed, to come again after `delay`. If this was its last attempt,
+    /// it becomes a dead letter with this reason.
+    pub fn nack(&self, delay: Duration, reason: &str) -> Result<()> {
+        self.tell_durable(|position| Word::Nack(position, delay, reason))
+    }
+
+    /// Moves the deadline for the ack to `time` from now.
+    pub fn extend(&self, time: Duration) -> Result<()> {
+        self.tell_durable(|position| Word::Extend(position, time))
     }
 
     /// Whether the publisher is waiting for a reply.
@@ -113,13 +162,26 @@ impl Delivery {
         }
     }
 
+    #[inline]
+    pub(crate) fn has_expired(&self) -> bool {
+        self.run.expires.is_some_and(|at| at <= Instant::now())
+    }
+
+    #[inline]
+    fn tell_durable<'a>(&self, word: impl FnOnce(Position) -> Word<'a>) -> Result<()> {
+        match self.position().filter(|_| self.run.marks.attempt > 0) {
+            Some(position) => self.upstream()?.settle(&self.run, word(position)),
+            None => Ok(()),
+        }
+    }
+
     fn upstream(&self) -> Result<Arc<dyn Upstream>> {
         self.run.upstream.upgrade().ok_or_else(|| Error::closed("client"))
     }
 
     #[inline]
     fn record(&self) -> Record<'_> {
-        let mut rest = self.run.records.get(self.offset..).unwrap_or_default();
+        let mut rest = self.run.records.get(self.offset as usize..).unwrap_or_default();
         Record::take(&mut rest).unwrap_or(Record { topic: &[], fields: &[], body: &[] })
     }
 

@@ -107,6 +107,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn is_store_refusal(&self) -> bool {
+        matches!(self, Error::Refused { code: Code::StoreFull | Code::StoreFailed, .. })
+    }
+
     #[cold]
     pub(crate) fn refused(code: Code, text: impl ToString) -> Error {
         Error::Refused { code, text: text.to_string(), count: 1 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::thread::{self, ThreadId};
 use std::time::Instant;
 
-use niobus_codec::Code;
 use niobus_codec::datagram::{self, Advance};
 use niobus_codec::record::Record;
+use niobus_codec::{Code, Position};
 use parking_lot::{Condvar, Mutex};
 
 use crate::delivery::{Delivery, Run};
@@ -28,6 +28,8 @@ pub(crate) struct Inbox {
     pub(crate) id: u32,
     /// A member of a group, whose messages go to another if it does not consume them.
     is_member: bool,
+    /// A durable or a replay, which misses nothing while it has no session.
+    pub(crate) is_stored: bool,
     report_bytes: u64,
     report_messages: u32,
     state: Mutex<State>,
@@ -47,10 +49,11 @@ struct State {
     /// A report has been asked for, with this urgency.
     asked: Report,
     last_reader: Option<ThreadId>,
+    last_position: Option<Position>,
 }
 
 enum Item {
-    Run { run: Arc<Run>, offset: usize },
+    Run { run: Arc<Run>, offset: usize, taken: u32 },
     Gap(Option<u64>),
     Drained,
 }
@@ -68,7 +71,10 @@ impl Inbox {
     pub(crate) fn new(id: u32, first: &datagram::Subscribe, session: u64) -> Inbox {
         Inbox {
             id,
-            is_member: !first.group.is_empty(),
+            is_member: !first.group.is_empty() || !first.durable.is_empty(),
+            is_stored: !first.durable.is_empty()
+                || first.from_position.is_some()
+                || first.from_time_ms.is_some(),
             report_bytes: (first.window_bytes / REPORT_DIVISOR).into(),
             report_messages: first.window_messages / REPORT_DIVISOR,
             state: Mutex::new(State { session, ..State::default() }),
@@ -81,7 +87,7 @@ impl Inbox {
         let mut state = self.state.lock();
         if state.ended.is_none() {
             state.waiting = state.waiting.saturating_add(count);
-            state.items.push_back(Item::Run { run: Arc::new(run), offset: 0 });
+            state.items.push_back(Item::Run { run: Arc::new(run), offset: 0, taken: 0 });
         }
     }
 
@@ -128,8 +134,8 @@ impl Inbox {
         let mut state = self.state.lock();
         let state = &mut *state;
         state.last_reader = Some(THIS_THREAD.with(|id| *id));
-        let (run, offset) = match state.items.front_mut() {
-            Some(Item::Run { run, offset }) => (run, offset),
+        let (run, offset, taken) = match state.items.front_mut() {
+            Some(Item::Run { run, offset, taken }) => (run, offset, taken),
             Some(&mut Item::Gap(count)) => {
                 state.items.pop_front();
                 return Err(Error::Gap { count });
@@ -150,7 +156,9 @@ impl Inbox {
             state.unreported_messages += 1;
             state.unreported_bytes += (*offset - start) as u64;
         }
-        let (delivery, finished) = (Delivery::new(run.clone(), start), rest.is_empty());
+        let (delivery, finished) = (Delivery::new(run.clone(), start, *taken), rest.is_empty());
+        *taken += 1;
+        state.last_position = delivery.position();
         if finished {
             state.items.pop_front();
         }
@@ -184,6 +192,9 @@ impl Inbox {
         let mut state = self.state.lock();
         let ended = std::mem::replace(&mut state.session, session);
         (state.unreported_messages, state.unreported_bytes) = (0, 0);
+        if self.is_stored {
+            state.items.retain(|item| !matches!(item, Item::Run { .. }));
+        }
         // An unread inbox would gain a window with each session, so it keeps only its oldest. The
         // gap that follows every lost session covers the rest.
         let of_ended = |item: &Item| matches!(item, Item::Run { run, .. } if run.session == ended);
@@ -193,6 +204,10 @@ impl Inbox {
         {
             state.items.truncate(first);
         }
+    }
+
+    pub(crate) fn replayed_through(&self) -> Option<Position> {
+        self.state.lock().last_position.filter(|_| self.is_stored && !self.is_member)
     }
 
     pub(crate) fn is_read_by_this_thread(&self) -> bool {

@@ -50,9 +50,12 @@ pub use error::{Error, Result};
 pub use event::{Event, Events};
 pub use handler::Handler;
 pub use message::Message;
-pub use niobus_codec::{Admin, AdminError, ClientInfo, ClientState, Code, GroupInfo, Value};
+pub use niobus_codec::{
+    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
+    Value,
+};
 pub use options::Options;
 pub use pending::{PendingReceipt, PendingReply};
 pub use receipt::Receipt;
-pub use subscribe::{Subscribe, WhenFull};
+pub use subscribe::{Start, Subscribe, WhenFull};
 pub use subscription::{Iter, Subscription};

@@ -29,6 +29,9 @@ pub struct Message {
     key: Option<String>,
     last: bool,
     key_idle_ms: Option<u64>,
+    persistent: bool,
+    retain: bool,
+    ttl_ms: Option<u64>,
     /// Encoded as on the wire.
     properties: Vec<u8>,
     /// A property's name that could not be encoded.
@@ -56,6 +59,25 @@ impl Message {
     /// Sets how long the key stays open with no message, in place of the broker's default.
     pub fn with_key_idle(mut self, time: Duration) -> Message {
         self.key_idle_ms = Some(time.min(DURATION_MAX).as_millis() as u64);
+        self
+    }
+
+    /// Has the broker store it even if no durable matches it. Its receipt then follows the sync
+    /// to disk, and a resend is stored once.
+    pub fn persistent(mut self) -> Message {
+        self.persistent = true;
+        self
+    }
+
+    /// Makes it its topic's last value, which new subscribers get. An empty body clears the value.
+    pub fn retain(mut self) -> Message {
+        self.retain = true;
+        self
+    }
+
+    /// Sets a time to live, from when the broker takes the message. After it nobody receives it.
+    pub fn with_ttl(mut self, time: Duration) -> Message {
+        self.ttl_ms = Some(time.min(DURATION_MAX).as_millis() as u64);
         self
     }
 
@@ -130,6 +152,9 @@ impl Message {
             key: self.key.as_deref(),
             last: self.last,
             key_idle_ms: self.key_idle_ms,
+            persistent: self.persistent,
+            retain: self.retain,
+            ttl_ms: self.ttl_ms,
             ..Envelope::default()
         }
     }

@@ -35,7 +35,7 @@ impl PendingReceipt {
         let answer =
             self.link.answer(&self.slot, timeout).ok_or(Error::timeout("the broker's receipt"))?;
         self.collected = true;
-        answer
+        answer.or_else(|error| self.link.lock().session.told(Err(error)))
     }
 
     /// Whether waiting would return at once.
@@ -80,7 +80,10 @@ impl PendingReply {
 
     /// Waits for the first reply. After [`Error::Timeout`] it can be called again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Delivery> {
-        self.link.answer(&self.slot, timeout).unwrap_or(Err(Error::timeout("a reply")))
+        self.link
+            .answer(&self.slot, timeout)
+            .ok_or(Error::timeout("a reply"))?
+            .or_else(|error| self.link.lock().session.told(Err(error)))
     }
 
     /// Whether waiting would return at once.

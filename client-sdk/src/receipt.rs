@@ -1,6 +1,28 @@
 //! The broker's word on a message.
 
+use niobus_codec::Position;
+
 /// The broker's word that it has accepted a message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Receipt {}
+pub struct Receipt {
+    pub(crate) stored: bool,
+    pub(crate) duplicate: bool,
+    pub(crate) position: Option<Position>,
+}
+
+impl Receipt {
+    /// Whether the message is on disk: it was persistent, or a durable matched it.
+    pub fn is_stored(&self) -> bool {
+        self.stored
+    }
+
+    /// Whether it had been stored already, by an earlier send.
+    pub fn is_duplicate(&self) -> bool {
+        self.duplicate
+    }
+
+    /// Where it is stored. For a duplicate, the broker may have forgotten.
+    pub fn position(&self) -> Option<Position> {
+        self.position
+    }
+}

@@ -1,6 +1,9 @@
 //! What to subscribe to, and how.
 
-use niobus_codec::{Code, datagram, topic};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use niobus_codec::text::DURATION_MAX;
+use niobus_codec::{Code, Position, datagram, topic};
 
 use crate::error::{Error, Result};
 
@@ -31,6 +34,18 @@ pub enum WhenFull {
     Drop,
 }
 
+/// Where to start among stored messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// At the oldest that is kept.
+    Beginning,
+    /// At this message, or the next that matches.
+    Position(Position),
+    /// At the first that was stored at or after this time, by the broker's clock.
+    Time(SystemTime),
+}
+
 impl Subscribe {
     /// Every topic that matches `pattern`, in which `*` is one token and a final `>` one or more.
     pub fn to(pattern: impl Into<String>) -> Subscribe {
@@ -47,6 +62,40 @@ impl Subscribe {
     /// one member, and those with one key to the same.
     pub fn group(mut self, name: impl Into<String>) -> Subscribe {
         self.wire.group = name.into();
+        self
+    }
+
+    /// Joins a durable, which is created if it is new: a group whose position is stored. It collects
+    /// messages while nobody is attached, and each must be [acknowledged](crate::Delivery::ack).
+    pub fn durable(mut self, name: impl Into<String>) -> Subscribe {
+        self.wire.durable = name.into();
+        self
+    }
+
+    /// Replays stored messages from `start`, and then follows those that are stored later. With
+    /// [`durable`](Subscribe::durable), it is where a new durable starts.
+    pub fn start_at(mut self, start: Start) -> Subscribe {
+        (self.wire.from_position, self.wire.from_time_ms) = match start {
+            Start::Beginning => (Some(Position::default()), None),
+            Start::Position(position) => (Some(position), None),
+            Start::Time(time) => {
+                (None, Some(milliseconds(time.duration_since(UNIX_EPOCH).unwrap_or_default())))
+            }
+        };
+        self
+    }
+
+    /// Sets how long a durable waits for an ack, from when the application gets the message.
+    /// Default: what the durable has, or else the broker's 30 s.
+    pub fn ack_wait(mut self, time: Duration) -> Subscribe {
+        self.wire.ack_wait_ms = milliseconds(time).max(1);
+        self
+    }
+
+    /// Sets after how many attempts a durable keeps a message as a dead letter. Default: what the
+    /// durable has, or else the broker's 10.
+    pub fn attempts_max(mut self, count: u32) -> Subscribe {
+        self.wire.attempts_max = count.max(1);
         self
     }
 
@@ -75,6 +124,10 @@ impl Subscribe {
             Error::refused(Code::BadPattern, format!("cannot subscribe to {pattern:?}: {error}"))
         })
     }
+}
+
+fn milliseconds(time: Duration) -> u64 {
+    time.min(DURATION_MAX).as_millis() as u64
 }
 
 impl From<&str> for Subscribe {

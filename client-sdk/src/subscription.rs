@@ -49,14 +49,7 @@ impl Subscription {
     /// Waits for the next message, or fails with [`Error::Timeout`] having lost nothing.
     #[inline]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Delivery> {
-        let (delivery, report) = match self.inbox.take()? {
-            Some(taken) => taken,
-            None => self.wait_and_take(timeout)?,
-        };
-        if report != Report::NothingNew {
-            self.report(report == Report::Now);
-        }
-        Ok(delivery)
+        self.take()?.map_or_else(|| self.wait_and_take(timeout), Ok)
     }
 
     /// The next message, if one is here.
@@ -80,13 +73,29 @@ impl Subscription {
         self.link.change(Haste::Now, |session| session.unsubscribe(self.inbox.id));
     }
 
-    fn wait_and_take(&self, timeout: Duration) -> Result<(Delivery, Report)> {
+    #[inline]
+    fn take(&self) -> Result<Option<Delivery>> {
+        while let Some((delivery, report)) = self.inbox.take()? {
+            if report != Report::NothingNew {
+                self.report(report == Report::Now);
+            }
+            if !delivery.has_expired() {
+                return Ok(Some(delivery));
+            }
+            if let Err(error) = delivery.ack() {
+                log::debug!("the broker will expire a message by itself: {error}");
+            }
+        }
+        Ok(None)
+    }
+
+    fn wait_and_take(&self, timeout: Duration) -> Result<Delivery> {
         let (start, mut left) = (Instant::now(), timeout);
         loop {
             self.link.wait_for(&self.inbox, left);
             // Another thread may have taken what came.
-            if let Some(taken) = self.inbox.take()? {
-                return Ok(taken);
+            if let Some(delivery) = self.take()? {
+                return Ok(delivery);
             }
             left = timeout.saturating_sub(start.elapsed());
             if left.is_zero() {

@@ -275,6 +275,7 @@ numbered! {
         9 DeadLetters,
         10 ResendDead,
         11 DiscardDead,
+        12 AwaitAcks,
     }
 }
 

@@ -17,7 +17,7 @@ use niobus_codec::fields::Secret;
 use niobus_codec::record::ReplyTo;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::delivery::{Run, Upstream};
+use crate::delivery::{Run, Upstream, Word};
 use crate::error::{Error, Result};
 use crate::event::EventLog;
 use crate::message::Message;
@@ -83,13 +83,11 @@ impl Link {
     }
 
     fn new(options: Options) -> Result<Arc<Link>> {
-        let mut instance = Secret::default();
-        getrandom::fill(&mut instance.0)
-            .map_err(|error| Error::System(format!("no random numbers: {error}")))?;
+        let secrets = [random_secret()?, random_secret()?];
         Ok(Arc::new_cyclic(|link: &Weak<Link>| {
             let (events, now) = (Arc::<EventLog>::default(), Instant::now());
             let state = State {
-                session: Session::new(&options, instance, events.clone(), link.clone(), now),
+                session: Session::new(&options, secrets, events.clone(), link.clone(), now),
                 socket: None,
                 writing: writer::Writing::new(now),
                 lending: lending::Lending::default(),
@@ -188,7 +186,8 @@ impl Link {
     pub(crate) fn flush(&self, timeout: Duration) -> Result<()> {
         let mut state = self.lock();
         let settled = self.await_settled(&mut state, timeout);
-        state.session.outcomes.take_unreported()?;
+        let unreported = state.session.outcomes.take_unreported();
+        state.session.told(unreported)?;
         if settled {
             state.session.check_open()
         } else {
@@ -259,7 +258,14 @@ impl Upstream for Link {
         self.publish(message, &Intent::Reply(to), Haste::WhenIdle, self.options.timeout)
     }
 
-    fn close_key(&self, run: &Run, key: &str) -> Result<()> {
-        self.change(Haste::WhenIdle, |session| session.close_key(run, key))
+    fn settle(&self, run: &Run, word: Word<'_>) -> Result<()> {
+        self.change(Haste::WhenIdle, |session| session.settle(run, word))
     }
+}
+
+pub(crate) fn random_secret() -> Result<Secret> {
+    let mut secret = Secret::default();
+    getrandom::fill(&mut secret.0)
+        .map_err(|error| Error::System(format!("no random numbers: {error}")))?;
+    Ok(secret)
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
+use niobus_codec::fields::Secret;
 use niobus_codec::{text, topic};
 
 use crate::error::{Error, Result};
@@ -37,6 +38,8 @@ pub struct Options {
     pub(crate) buffer_max: usize,
     pub(crate) backoff_max: Duration,
     pub(crate) wait_for_broker: bool,
+    /// An outbox's, in place of a random one.
+    pub(crate) producer: Option<Secret>,
 }
 
 impl Default for Options {
@@ -48,6 +51,7 @@ impl Default for Options {
             buffer_max: 8 << 20,
             backoff_max: Duration::from_secs(1),
             wait_for_broker: false,
+            producer: None,
         }
     }
 }

@@ -1,9 +1,10 @@
 //! What the broker's datagrams do.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use niobus_codec::datagram::{self, Close, Datagram, Notice, NoticeKind, Refused};
+use niobus_codec::Code;
+use niobus_codec::datagram::{self, Close, Datagram, Ended, Notice, NoticeKind, Refused, Stored};
 use niobus_codec::deliver::{self, Marks, REPLIES};
 use niobus_codec::fields::{Fields, Malformed};
 use niobus_codec::record::{Envelope, Record};
@@ -14,6 +15,7 @@ use crate::delivery::{Delivery, Run};
 use crate::error::Error;
 use crate::event::Event;
 use crate::inbox::Inbox;
+use crate::receipt::Receipt;
 
 impl Session {
     /// Handles one body. The inboxes that need waking are added to `filled`. Returns the broker's
@@ -31,11 +33,11 @@ impl Session {
         match datagram {
             Datagram::Deliver(runs) => {
                 self.remind(now);
-                self.deliver(runs, filled)?;
+                self.deliver(runs, filled, now)?;
             }
             Datagram::Gap(gap) => {
                 if let Some(inbox) = self.subscriptions.find(gap.subscription) {
-                    inbox.push_gap(Some(gap.count));
+                    inbox.push_gap(Some(gap.count).filter(|count| *count > 0));
                     filled.push(inbox.clone());
                 }
             }
@@ -43,15 +45,28 @@ impl Session {
                 self.stream.acknowledge(heartbeat.received)?;
                 self.stream.asked |= heartbeat.answer;
             }
-            Datagram::Receipt(receipt) => {
-                if !self.outgoing.confirm(receipt.through) {
-                    return Err(Malformed("it confirms messages that were not sent"));
-                }
-                self.outcomes.confirm(receipt.through);
+            Datagram::Receipt(receipt) => self.confirm(receipt.through, |_| Receipt::default())?,
+            Datagram::Stored(Stored { first, count, position, duplicate }) => {
+                self.confirm(last_of(first, count), |number| match number.checked_sub(first) {
+                    Some(offset) => Receipt {
+                        stored: true,
+                        duplicate,
+                        position: position.map(|at| at.plus(offset)),
+                    },
+                    None => Receipt::default(),
+                })?;
             }
             Datagram::Refused(Refused { first, count, code, text }) => {
-                let error = |count| Error::Refused { code, text: text.clone(), count };
+                let error = |count| match code {
+                    Code::OutcomeUnknown => Error::Unconfirmed { unsent: 0, unknown: count },
+                    _ => Error::Refused { code, text: text.clone(), count },
+                };
+                self.refused(first, error(1));
                 self.outcomes.fail(first..first.saturating_add(count.into()), error);
+                self.confirm(last_of(first, count), |_| Receipt::default())?;
+            }
+            Datagram::Ended(Ended { subscription, code, text }) => {
+                self.subscriptions.remove(subscription, Error::Closed { code, text }, None);
             }
             Datagram::Credit(credit) => self.outgoing.add_credit(credit.bytes),
             Datagram::Hold(hold) => self.holds.add(hold),
@@ -65,6 +80,14 @@ impl Session {
             _ => return Err(Malformed("it is not for a broker to send now")),
         }
         Ok(None)
+    }
+
+    fn confirm(&mut self, through: u64, receipt: impl Fn(u64) -> Receipt) -> Result<(), Malformed> {
+        if !self.outgoing.confirm(through) {
+            return Err(Malformed("it settles messages that were not sent"));
+        }
+        self.outcomes.confirm(through, receipt);
+        Ok(())
     }
 
     fn notice(&mut self, Notice { kind, name, keys }: Notice) {
@@ -84,15 +107,22 @@ impl Session {
         self.events.add(event);
     }
 
-    fn deliver(&mut self, mut runs: &[u8], filled: &mut Vec<Arc<Inbox>>) -> Result<(), Malformed> {
+    fn deliver(
+        &mut self,
+        mut runs: &[u8],
+        filled: &mut Vec<Arc<Inbox>>,
+        now: Instant,
+    ) -> Result<(), Malformed> {
         while !runs.is_empty() {
             let run = deliver::Run::take(&mut runs)?;
             if run.subscription == REPLIES {
                 self.deliver_replies(run.records)?;
             } else if let Some(inbox) = self.subscriptions.find(run.subscription) {
                 let (marks, index) = (Marks::read_fields(run.fields)?, run.subscription - inbox.id);
+                let expires =
+                    marks.ttl_ms.and_then(|ms| now.checked_add(Duration::from_millis(ms)));
                 inbox.push(
-                    Run { marks, inbox: inbox.id, index, ..self.keep(run.records) },
+                    Run { marks, expires, inbox: inbox.id, index, ..self.keep(run.records) },
                     run.count,
                 );
                 if !filled.last().is_some_and(|last| Arc::ptr_eq(last, inbox)) {
@@ -110,7 +140,7 @@ impl Session {
             let to = to.ok_or(Malformed("a reply has no address"))?;
             if let Some(slot) = self.outcomes.take_request(to.request) {
                 let reply = self.keep(&start[..start.len() - records.len()]);
-                slot.fill(Ok(Delivery::new(Arc::new(reply), 0)));
+                slot.fill(Ok(Delivery::new(Arc::new(reply), 0, 0)));
             }
         }
         Ok(())
@@ -120,10 +150,15 @@ impl Session {
         Run {
             records: self.pool.copy(records),
             marks: Marks::default(),
+            expires: None,
             inbox: REPLIES,
             index: 0,
             session: self.terms.session,
             upstream: self.upstream.clone(),
         }
     }
+}
+
+fn last_of(first: u64, count: u32) -> u64 {
+    first.saturating_add(count.into()).saturating_sub(1)
 }

@@ -1,5 +1,6 @@
 //! The client's side of the protocol. It takes input and the time, and does no I/O.
 
+mod batch;
 mod calls;
 mod holds;
 mod incoming;
@@ -18,12 +19,13 @@ use bytes::Bytes;
 use niobus_codec::Code;
 use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{
-    Call, Close, CloseKey, Datagram, Heartbeat, Hello, Subscribe, VERSION, Welcome,
+    Call, Close, CloseKey, Datagram, Heartbeat, Hello, Postpone, Subscribe, VERSION, Welcome,
 };
 use niobus_codec::fields::{Malformed, Secret};
 use niobus_codec::pool::Pool;
+use niobus_codec::text::DURATION_MAX;
 
-use crate::delivery::{Run, Upstream};
+use crate::delivery::{Run, Upstream, Word};
 use crate::error::Error;
 use crate::event::{Event, EventLog};
 use crate::inbox::Inbox;
@@ -35,18 +37,22 @@ pub(crate) use publishing::Intent;
 
 /// Progress and acknowledgements that are not urgent wait this long at most, for company.
 const REMINDER_DELAY: Duration = Duration::from_millis(100);
+/// The rest of a longer reason for a nack is left out.
+const REASON_CHARS_MAX: usize = 200;
 
 pub(crate) struct Session {
     /// The broker's terms. Its `session` is 0 while there is none.
     terms: Welcome,
     name: String,
     instance: Secret,
+    producer: Secret,
     attempts: u64,
     connected: bool,
     draining: bool,
     calls: calls::Calls,
     stream: stream::Stream,
     outgoing: outgoing::Outgoing,
+    round: publishing::Round,
     holds: holds::Holds,
     pub(crate) outcomes: Outcomes,
     subscriptions: subscriptions::Subscriptions,
@@ -66,7 +72,7 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) fn new(
         options: &Options,
-        instance: Secret,
+        [instance, producer]: [Secret; 2],
         events: Arc<EventLog>,
         upstream: Weak<dyn Upstream>,
         now: Instant,
@@ -75,12 +81,14 @@ impl Session {
             terms: Welcome::default(),
             name: options.name.clone().unwrap_or_default(),
             instance,
+            producer: options.producer.unwrap_or(producer),
             attempts: 0,
             connected: false,
             draining: false,
             calls: calls::Calls::default(),
             stream: stream::Stream::default(),
             outgoing: outgoing::Outgoing::default(),
+            round: publishing::Round::default(),
             holds: holds::Holds::default(),
             outcomes: Outcomes::new(events.clone()),
             subscriptions: subscriptions::Subscriptions::default(),
@@ -120,7 +128,7 @@ impl Session {
             token: self.terms.token,
             received: self.stream.received(),
             draining: self.draining,
-            producer: Secret::default(),
+            producer: self.producer,
         }
     }
 
@@ -134,7 +142,7 @@ impl Session {
         if resumed {
             self.stream.resume(welcome.received)?;
         } else {
-            self.lose(welcome.previous_end.unwrap_or(Code::UnknownSession));
+            self.lose(welcome.previous_end.unwrap_or(Code::UnknownSession), false);
             self.outgoing.readdress(welcome.session);
             self.subscriptions.renew(welcome.session);
         }
@@ -151,12 +159,12 @@ impl Session {
         self.wire.clear();
         self.events.add(Event::Disconnected { code: why.code, text: why.text });
         if why.code.ends_session() {
-            self.lose(why.code);
+            self.lose(why.code, why.discarded);
         }
     }
 
-    /// Forgets the session. What was never sent stays, for the next.
-    fn lose(&mut self, code: Code) {
+    /// Forgets the session. Messages without a receipt stay, for the next.
+    fn lose(&mut self, code: Code, discarded: bool) {
         if std::mem::take(&mut self.terms.session) == 0 {
             return;
         }
@@ -165,9 +173,11 @@ impl Session {
         self.holds = holds::Holds::default();
         self.calls.fail_all(&Error::ReplyLost);
         self.subscriptions.inboxes().for_each(Inbox::give_up_share);
-        self.outcomes.lose_requests_before(self.outgoing.first_unsent());
-        let unknown = self.outgoing.forget_session();
-        self.outcomes.fail(unknown, |unknown| Error::Unconfirmed { unsent: 0, unknown });
+        let first_kept =
+            if discarded { self.outgoing.settled() + 1 } else { self.outgoing.first_unsent() };
+        self.outcomes.lose_requests_before(first_kept);
+        self.outgoing.forget_session(discarded, &self.pool);
+        self.subscriptions.forget_acks();
     }
 
     /// Refuses further calls and wakes those who wait to receive. Publishes can still drain.
@@ -268,13 +278,49 @@ impl Session {
         self.calls.forget(id);
     }
 
-    pub(crate) fn close_key(&mut self, run: &Run, key: &str) -> Result<(), Error> {
-        // A lost session has lost its keys already.
-        if run.session == self.terms.session {
-            self.stream
-                .send(&Datagram::CloseKey(CloseKey { subscription: run.inbox, key: key.into() }));
+    /// Passes on the application's word about a delivery.
+    pub(crate) fn settle(&mut self, run: &Run, word: Word<'_>) -> Result<(), Error> {
+        self.check_open()?;
+        let subscription = run.inbox;
+        if run.session != self.terms.session || self.subscriptions.find(subscription).is_none() {
+            let text = "its session or subscription has ended, so the message will come again";
+            // Whatever ended has closed its keys already.
+            return if matches!(word, Word::CloseKey(_)) {
+                Ok(())
+            } else {
+                Err(Error::refused(Code::Stale, text))
+            };
         }
-        self.check_open()
+        let postpone = |position, delay: Duration, reason: &str| {
+            let delay_ms = delay.min(DURATION_MAX).as_millis() as u64;
+            Postpone {
+                subscription,
+                position,
+                delay_ms,
+                reason: reason.chars().take(REASON_CHARS_MAX).collect(),
+            }
+        };
+        let datagram = match word {
+            Word::Ack(position) => {
+                self.subscriptions.ack(subscription, position);
+                return Ok(());
+            }
+            Word::Nack(position, delay, reason) => {
+                Datagram::Nack(postpone(position, delay, reason))
+            }
+            Word::Extend(position, time) => Datagram::Extend(postpone(position, time, "")),
+            Word::CloseKey(key) => Datagram::CloseKey(CloseKey { subscription, key: key.into() }),
+        };
+        // The broker must know that a message was consumed before it hears more of it.
+        self.subscriptions.note_progress(subscription, true);
+        self.subscriptions.report(&mut self.stream);
+        self.stream.send(&datagram);
+        Ok(())
+    }
+
+    /// Whether anything has been acknowledged since the last call.
+    pub(crate) fn take_acked(&mut self) -> bool {
+        std::mem::take(&mut self.subscriptions.acked)
     }
 
     /// Notes that the application has taken messages from `inbox`.

@@ -44,6 +44,16 @@ impl Outcomes {
         self.requests.insert(request, (number, slot));
     }
 
+    #[cfg(feature = "outbox")]
+    pub(super) fn expect_only_reply(
+        &mut self,
+        number: u64,
+        request: u64,
+        slot: Arc<Slot<Delivery>>,
+    ) {
+        self.requests.insert(request, (number, slot));
+    }
+
     /// A reply that comes after this is discarded.
     pub(crate) fn forget_request(&mut self, request: u64) {
         self.requests.remove(&request);
@@ -53,11 +63,12 @@ impl Outcomes {
         self.requests.remove(&request).map(|(_, slot)| slot)
     }
 
-    pub(super) fn confirm(&mut self, through: u64) {
+    /// Gives each waiting message up to `through` its receipt.
+    pub(super) fn confirm(&mut self, through: u64, receipt: impl Fn(u64) -> Receipt) {
         let count = self.waiters.partition_point(|(number, _)| *number <= through);
-        for (_, waiter) in self.waiters.drain(..count) {
+        for (number, waiter) in self.waiters.drain(..count) {
             if let Waiter::Receipt(slot) = waiter {
-                slot.fill(Ok(Receipt::default()));
+                slot.fill(Ok(receipt(number)));
             }
         }
     }

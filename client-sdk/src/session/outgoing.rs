@@ -4,32 +4,29 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
-use niobus_codec::datagram::{Credit, Datagram, Flush, Publish, Want};
-use niobus_codec::frame;
+use niobus_codec::datagram::{Credit, Datagram, Flush, Numbering, Want};
 use niobus_codec::pool::{Buffer, Pool};
 use niobus_codec::record::Record;
 
+use super::batch::{BATCH_BYTES_MAX, Batch, Role};
 use super::stream::Stream;
 
-/// A batch takes no further message past this size.
-const BATCH_BYTES_MAX: usize = 120 * 1024;
 /// What goes to the socket at once, and so the most that control can wait behind.
 const BURST_BYTES: usize = 512 * 1024;
 /// What an idle client keeps of its credit.
 const IDLE_CREDIT_BYTES: usize = 2048;
-const HEADERS_BYTES: usize = 96;
-const REPLY_TO_BYTES: usize = 16;
 
 pub(super) struct Outgoing {
-    unsent: VecDeque<Batch>,
-    /// The last number and the bytes of each batch that has been sent.
-    unconfirmed: VecDeque<(u64, usize)>,
+    unsent: VecDeque<Batch<Buffer>>,
+    unconfirmed: VecDeque<Batch<Bytes>>,
     unsent_bytes: usize,
     unconfirmed_bytes: usize,
     /// The number of the next message, from 1.
     next: u64,
     /// Every message up to this number is settled, one way or another.
     settled: u64,
+    /// Messages up to this number may have reached a broker in a session that was lost.
+    doubtful: u64,
     /// Someone waits for messages up to this number, and the broker has been told of `flushed`.
     awaited: u64,
     flushed: u64,
@@ -41,24 +38,6 @@ pub(super) struct Outgoing {
     batch_bytes_hint: usize,
 }
 
-/// A Publish datagram, complete but for its length and CRC.
-struct Batch {
-    numbers: Range<u64>,
-    datagram: Buffer,
-    records_bytes: usize,
-    has_reply: bool,
-    /// Where requests name their session, which may be another by the time that they are sent.
-    session_offsets: Vec<usize>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    Message,
-    /// Its reply address is the last of its fields.
-    Request,
-    Reply,
-}
-
 impl Default for Outgoing {
     fn default() -> Outgoing {
         Outgoing {
@@ -68,6 +47,7 @@ impl Default for Outgoing {
             unconfirmed_bytes: 0,
             next: 1,
             settled: 0,
+            doubtful: 0,
             awaited: 0,
             flushed: 0,
             credit_bytes: 0,
@@ -81,46 +61,32 @@ impl Default for Outgoing {
 impl Outgoing {
     /// Buffers a record, and returns its number.
     #[inline]
-    pub(super) fn push(&mut self, record: &Record<'_>, role: Role, pool: &Pool) -> u64 {
+    pub(super) fn push(
+        &mut self,
+        record: &Record<'_>,
+        role: Role,
+        numbering: &Numbering,
+        pool: &Pool,
+    ) -> u64 {
         let (number, bytes) = (self.next, record.encoded_bytes());
-        if self.unsent.back().is_none_or(|batch| batch.records_bytes + bytes > BATCH_BYTES_MAX) {
-            self.start_batch(bytes, pool);
+        if !self.unsent.back().is_some_and(|batch| batch.takes(bytes, numbering)) {
+            let expected = if self.unsent.is_empty() {
+                self.batch_bytes_hint
+            } else {
+                self.unsent_bytes.min(BATCH_BYTES_MAX)
+            };
+            self.unsent.push_back(Batch::new(number, *numbering, bytes.max(expected), pool));
         }
         if let Some(batch) = self.unsent.back_mut() {
-            let needed = batch.datagram.len() + bytes;
-            if needed > batch.datagram.capacity() {
-                let mut larger = pool.take((4 * needed).min(HEADERS_BYTES + BATCH_BYTES_MAX));
-                larger.extend_from_slice(&batch.datagram);
-                batch.datagram = larger;
-            }
-            record.put(&mut batch.datagram);
-            batch.numbers.end += 1;
-            batch.records_bytes += bytes;
-            match role {
-                Role::Message => {}
-                Role::Reply => batch.has_reply = true,
-                Role::Request => {
-                    let fields_end = batch.datagram.len() - record.body.len();
-                    batch.session_offsets.push(fields_end - REPLY_TO_BYTES);
-                }
-            }
+            batch.push(record, role, pool);
         }
         self.unsent_bytes += bytes;
         self.next += 1;
         number
     }
 
-    fn start_batch(&mut self, first_bytes: usize, pool: &Pool) {
-        let expected = if self.unsent.is_empty() { self.batch_bytes_hint } else { BATCH_BYTES_MAX };
-        let mut datagram = pool.take(HEADERS_BYTES + first_bytes.max(expected));
-        Publish::begin(&mut datagram, self.next, &[]);
-        self.unsent.push_back(Batch {
-            numbers: self.next..self.next,
-            datagram,
-            records_bytes: 0,
-            has_reply: false,
-            session_offsets: Vec::new(),
-        });
+    pub(super) fn next_number(&self) -> u64 {
+        self.next
     }
 
     #[inline]
@@ -149,7 +115,7 @@ impl Outgoing {
     }
 
     pub(super) fn has_output(&self) -> bool {
-        let sendable = |batch: &Batch| {
+        let sendable = |batch: &Batch<Buffer>| {
             batch.records_bytes <= self.credit_bytes || self.asked.as_ref() != Some(&self.want())
         };
         self.unsent.front().is_some_and(sendable) || self.flush_due().is_some()
@@ -157,26 +123,38 @@ impl Outgoing {
 
     /// Sends what the credit covers, and asks for more if that is not all. It stops at a message
     /// that is too large for this broker, and returns its number.
-    pub(super) fn send(&mut self, stream: &mut Stream, datagram_bytes_max: usize) -> Option<u64> {
+    pub(super) fn send(
+        &mut self,
+        stream: &mut Stream,
+        datagram_bytes_max: usize,
+        pool: &Pool,
+    ) -> Option<u64> {
         let mut burst_bytes = 0;
         while burst_bytes < BURST_BYTES
-            && let Some(mut batch) = self.unsent.pop_front()
+            && let Some(batch) = self.unsent.pop_front()
         {
             let bytes = batch.records_bytes;
-            let oversized = batch.datagram.len() > datagram_bytes_max;
-            if bytes > self.credit_bytes && !oversized {
+            if batch.datagram.len() > datagram_bytes_max {
+                // A Publish with no records settles the numbers before its own.
+                self.unsent.push_front(Batch::new(
+                    batch.numbers.end,
+                    Numbering::default(),
+                    0,
+                    pool,
+                ));
+                self.unsent_bytes -= bytes;
+                return Some(batch.numbers.start);
+            }
+            if bytes > self.credit_bytes {
                 self.unsent.push_front(batch);
                 self.ask(stream);
                 break;
             }
+            let batch = batch.seal();
+            stream.send_encoded(batch.datagram.clone());
+            self.unconfirmed.push_back(batch);
             self.unsent_bytes -= bytes;
             self.unconfirmed_bytes += bytes;
-            self.unconfirmed.push_back((batch.numbers.end - 1, bytes));
-            if oversized {
-                return Some(self.skip(batch.numbers.start, stream));
-            }
-            frame::seal(&mut batch.datagram, &[]);
-            stream.send_encoded(Bytes::from_owner(batch.datagram));
             self.credit_bytes -= bytes;
             self.batch_bytes_hint = bytes.min(BATCH_BYTES_MAX);
             (self.asked, self.sent_since_beat) = (None, true);
@@ -187,12 +165,6 @@ impl Outgoing {
             stream.send(&Datagram::Flush(Flush { through }));
         }
         None
-    }
-
-    /// A Publish with no records settles the numbers before its own, so receipts pass `number`.
-    fn skip(&mut self, number: u64, stream: &mut Stream) -> u64 {
-        stream.send(&Datagram::Publish(Publish { first: number + 1, fields: &[], records: &[] }));
-        number
     }
 
     fn flush_due(&self) -> Option<u64> {
@@ -238,36 +210,41 @@ impl Outgoing {
             return false;
         }
         self.settled = self.settled.max(through);
-        while let Some(&(_, bytes)) = self.unconfirmed.front().filter(|(last, _)| *last <= through)
+        while let Some(batch) =
+            self.unconfirmed.front().filter(|batch| batch.numbers.end <= through + 1)
         {
-            self.unconfirmed_bytes -= bytes;
+            self.unconfirmed_bytes -= batch.records_bytes;
             self.unconfirmed.pop_front();
         }
         true
     }
 
-    /// Returns the numbers that were sent in the session and never confirmed.
-    pub(super) fn forget_session(&mut self) -> Range<u64> {
-        let unknown = self.settled + 1..self.first_unsent();
-        self.settled = unknown.end - 1;
-        self.unconfirmed.clear();
-        (self.unconfirmed_bytes, self.credit_bytes, self.asked) = (0, 0, None);
-        unknown
+    /// Makes what a lost session has not confirmed be sent again. Unless the broker has said that
+    /// it `discarded` all that, it is marked, and the broker takes only what it can tell from a
+    /// repeat.
+    pub(super) fn forget_session(&mut self, discarded: bool, pool: &Pool) {
+        if !discarded {
+            self.doubtful = self.doubtful.max(self.first_unsent() - 1);
+        }
+        while let Some(sent) = self.unconfirmed.pop_back() {
+            let batch = sent.again(self.settled, !discarded, pool);
+            self.unsent_bytes += batch.records_bytes;
+            self.unsent.push_front(batch);
+        }
+        (self.unconfirmed_bytes, self.credit_bytes, self.flushed, self.asked) = (0, 0, 0, None);
     }
 
     pub(super) fn readdress(&mut self, session: u64) {
-        for batch in &mut self.unsent {
-            for &offset in &batch.session_offsets {
-                batch.datagram[offset..offset + 8].copy_from_slice(&session.to_be_bytes());
-            }
-        }
+        self.unsent.iter_mut().for_each(|batch| batch.readdress(session));
     }
 
     /// Gives up everything. Returns the numbers of unknown fate, and those never sent.
     pub(super) fn abandon(&mut self) -> (Range<u64>, Range<u64>) {
-        let (unknown, unsent) = (self.forget_session(), self.first_unsent()..self.next);
+        let never_sent = self.first_unsent().max(self.doubtful.max(self.settled) + 1);
+        let (unknown, unsent) = (self.settled + 1..never_sent, never_sent..self.next);
         self.unsent.clear();
-        (self.unsent_bytes, self.settled) = (0, self.next - 1);
+        self.unconfirmed.clear();
+        (self.unsent_bytes, self.unconfirmed_bytes, self.settled) = (0, 0, self.next - 1);
         (unknown, unsent)
     }
 }

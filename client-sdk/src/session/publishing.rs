@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use niobus_codec::Code;
+use niobus_codec::datagram::Numbering;
 use niobus_codec::record::{Envelope, Record, ReplyTo};
 
 use super::Session;
-use super::outgoing::Role;
+use super::batch::Role;
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::message::Message;
@@ -23,6 +24,19 @@ pub(crate) enum Intent<'a> {
     Tracked(&'a Arc<Slot<Receipt>>),
     Request(u64, &'a Arc<Slot<Delivery>>),
     Reply(ReplyTo),
+    /// A stored message that an outbox has numbered, and perhaps awaits a reply to.
+    #[cfg(feature = "outbox")]
+    Numbered(Numbering, &'a Arc<Slot<Receipt>>, Option<(u64, &'a Arc<Slot<Delivery>>)>),
+}
+
+/// After the store has refused a message, the broker refuses those that were taken before the
+/// application knew, so that none overtakes it. A new round tells the broker that it knows.
+#[derive(Default)]
+pub(super) struct Round {
+    number: u64,
+    /// The first message of this round.
+    first: u64,
+    refusal: Option<Error>,
 }
 
 impl Session {
@@ -42,6 +56,26 @@ impl Session {
                 (message.topic(), Some(reply_to), Role::Request)
             }
             Intent::Reply(to) => ("", Some(to), Role::Reply),
+            #[cfg(feature = "outbox")]
+            Intent::Numbered(_, _, request) => {
+                let to =
+                    request.map(|(request, _)| ReplyTo { session: self.terms.session, request });
+                (message.topic(), to, if to.is_some() { Role::Request } else { Role::Message })
+            }
+        };
+        let numbering = match *intent {
+            #[cfg(feature = "outbox")]
+            Intent::Numbered(numbering, ..) => numbering,
+            _ => {
+                if self.round.refusal.is_some()
+                    && role != Role::Reply
+                    && let Some(refusal) = self.start_round()
+                {
+                    return Err(refusal);
+                }
+                let awaited_from = self.outgoing.settled() + 1;
+                Numbering { awaited_from, round: self.round.number, ..Numbering::default() }
+            }
         };
         self.check_room(role)?;
         let held = !self.holds.is_empty() && role != Role::Reply;
@@ -57,12 +91,20 @@ impl Session {
             fields = &self.fields_scratch;
         }
         let record = Record { topic: topic.as_bytes(), fields, body: message.body() };
-        let number = self.outgoing.push(&record, role, &self.pool);
+        let number = self.outgoing.push(&record, role, &numbering, &self.pool);
         if held {
             self.holds.spend(topic, record.encoded_bytes());
         }
         match *intent {
             Intent::Publish | Intent::Reply(_) => {}
+            #[cfg(feature = "outbox")]
+            Intent::Numbered(_, slot, request) => {
+                self.outgoing.await_all();
+                self.outcomes.expect_receipt(number, slot.clone());
+                if let Some((request, slot)) = request {
+                    self.outcomes.expect_only_reply(number, request, slot.clone());
+                }
+            }
             Intent::Tracked(slot) => {
                 self.outgoing.await_all();
                 self.outcomes.expect_receipt(number, slot.clone());
@@ -72,6 +114,31 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn refused(&mut self, first: u64, error: Error) {
+        if error.is_store_refusal() && first >= self.round.first {
+            self.round.refusal.get_or_insert(error);
+        }
+    }
+
+    /// Lets later messages be stored again. Returns the refusal that had stopped them, if any.
+    fn start_round(&mut self) -> Option<Error> {
+        let refusal = self.round.refusal.take()?;
+        self.round.number += 1;
+        self.round.first = self.outgoing.next_number();
+        Some(refusal)
+    }
+
+    /// Notes that the application is being given `outcome`.
+    pub(crate) fn told<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        match outcome {
+            Err(error) if error.is_store_refusal() => {
+                self.start_round();
+                Err(error)
+            }
+            other => other,
+        }
     }
 
     pub(crate) fn can_wait_out(error: &Error) -> bool {
@@ -118,7 +185,9 @@ impl Session {
     pub(super) fn send_messages(&mut self) {
         let datagram_bytes_max = self.terms.datagram_bytes_max as usize;
         // Taken under the terms of an earlier broker, which allowed more.
-        while let Some(number) = self.outgoing.send(&mut self.stream, datagram_bytes_max) {
+        while let Some(number) =
+            self.outgoing.send(&mut self.stream, datagram_bytes_max, &self.pool)
+        {
             let text = format!("the limit is now {} bytes", self.terms.message_bytes_max);
             self.outcomes
                 .fail(number..number + 1, |_| Error::refused(Code::MessageTooLarge, &text));

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use niobus_codec::Code;
-use niobus_codec::datagram::{Consumed, Datagram, Done, Subscribe, Unsubscribe};
+use niobus_codec::datagram::{Ack, Consumed, Datagram, Done, Span, Subscribe, Unsubscribe};
+use niobus_codec::{Code, Position};
 
 use super::stream::Stream;
 use crate::error::{Error, Result};
@@ -15,7 +15,7 @@ use crate::slot::Slot;
 pub(super) const FIRST_CALL_ID: u32 = 1 << 31;
 /// Further Subscribe datagrams wait for answers, so that a great many do not bury control.
 const UNANSWERED_MAX: usize = 2048;
-/// Keeps a Consumed datagram well under the limit for control.
+/// Keeps a Consumed or Ack datagram well under the limit for control.
 const ADVANCES_PER_REPORT_MAX: usize = 4096;
 
 #[derive(Default)]
@@ -28,6 +28,9 @@ pub(super) struct Subscriptions {
     /// Inboxes with progress to report, perhaps twice.
     progressed: Vec<u32>,
     urgent: bool,
+    /// Not sent yet, by subscription. They follow the report that says they were consumed.
+    acks: BTreeMap<u32, Vec<Span>>,
+    pub(super) acked: bool,
 }
 
 struct Entry {
@@ -73,6 +76,7 @@ impl Subscriptions {
         if let Some(stream) = stream.filter(|_| entry.sent > 0) {
             let advances = entry.inbox.advance().into_iter().collect();
             stream.send(&Datagram::Consumed(Consumed { advances }));
+            self.report(stream);
             stream.send(&Datagram::Unsubscribe(Unsubscribe { id }));
         }
     }
@@ -126,6 +130,7 @@ impl Subscriptions {
         } else if (done.id - first) as usize + 1 == entry.wanted.len() {
             match entry.waiter.take() {
                 Some(waiter) => drop(waiter.fill(Ok(()))),
+                None if entry.inbox.is_stored => {}
                 // Told only now, so that whoever catches up in answer misses nothing further.
                 None => {
                     entry.inbox.push_gap(None);
@@ -142,6 +147,12 @@ impl Subscriptions {
         for entry in self.entries.values_mut() {
             entry.sent = 0;
             entry.inbox.renew(session);
+            // A replay goes on from where the application is.
+            if let (Some(position), Some(first)) =
+                (entry.inbox.replayed_through(), entry.wanted.first_mut())
+            {
+                (first.from_position, first.from_time_ms) = (Some(position.plus(1)), None);
+            }
         }
     }
 
@@ -158,6 +169,19 @@ impl Subscriptions {
         self.urgent |= urgent;
     }
 
+    pub(super) fn ack(&mut self, id: u32, position: Position) {
+        let spans = self.acks.entry(id).or_default();
+        match spans.last_mut() {
+            Some(span) if span.first.plus(span.count.into()) == position => span.count += 1,
+            _ => spans.push(Span { first: position, count: 1 }),
+        }
+        (self.urgent, self.acked) = (true, true);
+    }
+
+    pub(super) fn forget_acks(&mut self) {
+        self.acks.clear();
+    }
+
     pub(super) fn report_is_urgent(&self) -> bool {
         self.urgent
     }
@@ -165,10 +189,16 @@ impl Subscriptions {
     /// Returns whether there was anything to report.
     pub(super) fn report(&mut self, stream: &mut Stream) -> bool {
         self.urgent = false;
+        self.progressed.extend(self.acks.keys());
         let inboxes = self.progressed.drain(..).filter_map(|id| self.entries.get(&id));
         let advances: Vec<_> = inboxes.filter_map(|entry| entry.inbox.advance()).collect();
         for some in advances.chunks(ADVANCES_PER_REPORT_MAX) {
             stream.send(&Datagram::Consumed(Consumed { advances: some.to_vec() }));
+        }
+        for (subscription, spans) in std::mem::take(&mut self.acks) {
+            for some in spans.chunks(ADVANCES_PER_REPORT_MAX) {
+                stream.send(&Datagram::Ack(Ack { subscription, spans: some.to_vec() }));
+            }
         }
         !advances.is_empty()
     }
