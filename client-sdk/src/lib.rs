@@ -19,6 +19,7 @@
 //! | Publish and wait for the receipt | [`Client::publish_confirmed`] |
 //! | Ask and collect the reply later | [`Client::send_request`] |
 //! | Ask and wait for the reply | [`Client::request`] |
+//! | Publish through this machine's disk | `Outbox::publish`, with the feature `outbox` |
 //! | Receive | [`Client::subscribe`], then [`Subscription::recv`], a `for` loop or [`Subscription::handle`] |
 //!
 //! # Layout
@@ -37,6 +38,8 @@ mod inbox;
 mod link;
 mod message;
 mod options;
+#[cfg(feature = "outbox")]
+mod outbox;
 mod pending;
 mod receipt;
 mod session;
@@ -55,6 +58,8 @@ pub use niobus_codec::{
     Value,
 };
 pub use options::Options;
+#[cfg(feature = "outbox")]
+pub use outbox::{Outbox, OutboxReply, SetAside};
 pub use pending::{PendingReceipt, PendingReply};
 pub use receipt::Receipt;
 pub use subscribe::{Start, Subscribe, WhenFull};

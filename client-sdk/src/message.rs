@@ -122,6 +122,28 @@ impl Message {
         &mut self.body
     }
 
+    /// The message that a record holds.
+    #[cfg(feature = "outbox")]
+    pub(crate) fn from_record(record: &record::Record<'_>) -> Option<Message> {
+        let envelope = Envelope::parse(record.fields).ok()?;
+        let mut properties = Vec::new();
+        for (name, value) in record.properties() {
+            record::put_property(&mut properties, name, value);
+        }
+        Some(Message {
+            topic: str::from_utf8(record.topic).ok()?.into(),
+            body: record.body.into(),
+            key: envelope.key.map(Into::into),
+            last: envelope.last,
+            key_idle_ms: envelope.key_idle_ms,
+            persistent: envelope.persistent,
+            retain: envelope.retain,
+            ttl_ms: envelope.ttl_ms,
+            properties,
+            bad_name: None,
+        })
+    }
+
     #[inline]
     pub(crate) fn check_topic(&self) -> Result<()> {
         topic::check_topic(self.topic.as_bytes()).map_err(|error| {
