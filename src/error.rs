@@ -21,6 +21,9 @@ pub enum Error {
     /// The system refused a thread, a descriptor or the like.
     #[error("the system refused a resource: {0}")]
     Io(#[from] io::Error),
+    /// The data directory cannot be used. The text gives the cause and the remedy.
+    #[error("{0}")]
+    Store(String),
     /// One of the broker's threads ended early. This is a bug.
     #[error("the broker's thread {0} failed")]
     Thread(String),

@@ -56,6 +56,7 @@ pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
 };
 pub use stats::Stats;
+pub use store::{Verified, salvage, verify};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -1,5 +1,32 @@
-//! Stored messages: a log of records that feed a state machine.
+//! Stored messages: a log of entries that feed a state machine. `docs/storage.md` has the format.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `threads` | The queues, the writer's thread and the reader's |
+//! | `writer` | Decides what to propose, commits it, applies it; snapshots and retention |
+//! | `fetch` | Answers whatever only reads |
+//! | `verify` | Checks and salvages a directory that no broker has open |
+//! | `shard`, `snapshot` | A log and its state together, and how they are recovered |
+//! | `state` | Durables, producers and retained values. No clock and no I/O |
+//! | `log` | Entries in segment files. Knows no command |
+//! | `disk`, `clock` | The file system and the wall clock |
 
+mod clock;
+mod disk;
+mod fetch;
+mod log;
 mod port;
+mod positions;
+mod selector;
+mod settings;
+mod shard;
+mod snapshot;
+mod state;
+mod threads;
+mod verify;
+mod writer;
 
 pub(crate) use port::*;
+pub(crate) use settings::Settings;
+pub(crate) use threads::Store;
+pub use verify::{Verified, salvage, verify};

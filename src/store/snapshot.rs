@@ -1,0 +1,67 @@
+//! The file that holds the state at one entry, and the list of segments that it needs.
+
+use std::io::{self, ErrorKind};
+
+use niobus_codec::fields::{self, Fields, Malformed};
+
+use super::disk::{self, Access, Disk, damage};
+use super::log::{FORMAT, Span, check_format};
+use super::state::{Image, State};
+
+pub(super) const SNAPSHOT: &str = "snapshot";
+const MAGIC: &[u8; 8] = b"niobussn";
+
+niobus_codec::structures! {
+    /// What belongs to this copy of the log, and is no part of the replicated state.
+    pub(super) struct Manifest {
+        1 segments: Vec<Span>,
+        2 purged: u64,
+    }
+}
+
+pub(super) struct Snapshot {
+    pub(super) manifest: Manifest,
+    pub(super) state: State,
+    pub(super) bytes: u64,
+}
+
+/// Returns the file's size.
+pub(super) fn write(disk: &dyn Disk, manifest: &Manifest, image: &Image) -> io::Result<u64> {
+    let mut listed = Vec::new();
+    manifest.write_fields(&mut listed);
+    let mut out = MAGIC.to_vec();
+    out.extend_from_slice(&FORMAT.to_be_bytes());
+    out.extend_from_slice(&(listed.len() as u32).to_be_bytes());
+    out.extend_from_slice(&listed);
+    image.write_fields(&mut out);
+    out.extend_from_slice(&crc32fast::hash(&out).to_be_bytes());
+    disk::replace(disk, SNAPSHOT, &out).map(|_| out.len() as u64)
+}
+
+pub(super) fn read(disk: &dyn Disk) -> io::Result<Option<Snapshot>> {
+    let file = match disk.open(SNAPSHOT, Access::Read) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        file => file?,
+    };
+    let mut bytes = vec![0; file.size()? as usize];
+    file.read(0, &mut bytes)?;
+    let body = bytes
+        .split_last_chunk()
+        .filter(|(body, crc)| crc32fast::hash(body) == u32::from_be_bytes(**crc))
+        .and_then(|(body, _)| body.strip_prefix(MAGIC)?.split_first_chunk());
+    let (format, body) = body.ok_or_else(|| damage("the snapshot is damaged"))?;
+    check_format(u32::from_be_bytes(*format), "the snapshot")?;
+    let (manifest, state) = parse(body).map_err(|error| unreadable("the snapshot", error))?;
+    Ok(Some(Snapshot { manifest, state, bytes: bytes.len() as u64 }))
+}
+
+/// Bytes that pass their CRC and make no sense come from a later version.
+pub(super) fn unreadable(what: &str, Malformed(why): Malformed) -> io::Error {
+    io::Error::new(ErrorKind::Unsupported, format!("{what} is whole, but {why}"))
+}
+
+fn parse(mut body: &[u8]) -> Result<(Manifest, State), Malformed> {
+    let listed_bytes = fields::take_u32(&mut body)?;
+    let manifest = Manifest::read_fields(fields::take(&mut body, listed_bytes as usize)?)?;
+    Ok((manifest, State::restore(Image::read_fields(body)?)?))
+}

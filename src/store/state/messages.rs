@@ -1,0 +1,174 @@
+//! The commands that store messages and let them go.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use niobus_codec::Code;
+use niobus_codec::record::{self, Envelope, Record};
+
+use super::command::Numbering;
+use super::{Effects, Retained, State};
+use crate::refusal::Refusal;
+use crate::store::log::Entry;
+use crate::store::port::{Answer, Placed};
+use crate::store::positions::Positions;
+
+/// Retained values are in memory and in every snapshot.
+const RETAINED_BYTES_MAX: usize = 256 << 20;
+/// About what the table takes for each, besides the record.
+const RETAINED_OVERHEAD_BYTES: usize = 128;
+/// Ends of life are rounded up to this, or to a 64th of the time to live, so that they form few
+/// sets whatever the rate of messages.
+const EXPIRY_STEP_MS_MIN: u64 = 128;
+
+/// When a record stored at `time_ms` expires.
+pub(in crate::store) fn expiry_ms(record: &Record<'_>, time_ms: u64) -> u64 {
+    Envelope::skim(record.fields).ttl_ms.map_or(u64::MAX, |ttl_ms| time_ms.saturating_add(ttl_ms))
+}
+
+impl State {
+    pub(in crate::store) fn retained(&self) -> impl Iterator<Item = &Retained> {
+        self.retained.values()
+    }
+
+    /// When an `Expire` command will next have something to do.
+    pub(in crate::store) fn next_expiry_ms(&self) -> Option<u64> {
+        self.expiring.keys().next().copied()
+    }
+
+    /// Whether an append stays within the state's own limits. Asked before it is proposed, so one
+    /// commit can pass them.
+    pub(in crate::store) fn check_room(
+        &self,
+        numbering: &Numbering,
+        mut records: &[u8],
+    ) -> Result<(), Refusal> {
+        if !self.producers.has_room_for(numbering) {
+            let text = "too many earlier messages of this producer are unconfirmed: resend them";
+            return Err(Refusal::new(Code::QueueFull, text));
+        }
+        while self.retained_bytes >= RETAINED_BYTES_MAX
+            && let Ok(record) = Record::take(&mut records)
+        {
+            let old_bytes = self.retained.get(record.topic).map_or(0, |old| old.record.len());
+            let grows = !record.body.is_empty() && record.encoded_bytes() > old_bytes;
+            if grows && Envelope::skim(record.fields).retain {
+                let text = "retained values are at their limit: clear some with empty bodies";
+                return Err(Refusal::new(Code::StoreFull, text));
+            }
+        }
+        Ok(())
+    }
+
+    /// For salvage: gives up every message not `found`, and goes on at `next_sequence`.
+    pub(in crate::store) fn keep_only(&mut self, found: &Positions, next_sequence: u64) {
+        self.next_sequence = next_sequence;
+        self.floor = self.floor.max(found.min().unwrap_or(next_sequence));
+        self.void.remove_range(..self.floor);
+        self.forget(self.all_existing() - found);
+    }
+
+    pub(super) fn append(
+        &mut self,
+        numbering: &Numbering,
+        entry: &Entry<'_>,
+        effects: &mut Effects,
+    ) -> Answer {
+        let mut verdicts = std::mem::take(&mut self.verdicts);
+        self.producers.judge(numbering, entry.sequences(), entry.stamp.time_ms, &mut verdicts);
+        let mut placed = Vec::with_capacity(verdicts.len());
+        let (mut first, mut rest) = (entry.first, entry.records);
+        for verdict in verdicts.drain(..) {
+            let (count, sequences) = (verdict.count as u32, first..first + verdict.count);
+            let whole = count == entry.count;
+            let bytes = if whole { rest.len() } else { record::prefix(rest, count, usize::MAX).1 };
+            if verdict.duplicate {
+                self.void.insert_range(sequences);
+            } else {
+                self.store(sequences, &rest[..bytes], effects);
+            }
+            (first, rest) = (first + verdict.count, &rest[bytes..]);
+            let position = verdict.sequence.map(|sequence| self.position(sequence));
+            placed.push(Placed { count, position, duplicate: verdict.duplicate });
+        }
+        self.verdicts = verdicts;
+        Answer::Appended(placed)
+    }
+
+    pub(super) fn expire(&mut self) {
+        let now_ms = self.applied.time_ms;
+        let mut due = Positions::new();
+        while let Some(set) = self.expiring.first_entry().filter(|set| *set.key() <= now_ms) {
+            due |= set.remove();
+        }
+        self.retained.retain(|_, value| {
+            let expired = due.contains(value.sequence);
+            if expired {
+                self.retained_bytes -= value.record.len() + RETAINED_OVERHEAD_BYTES;
+            }
+            !expired
+        });
+        self.forget(due);
+    }
+
+    pub(super) fn trim(&mut self, floor: u64) {
+        self.floor = floor.min(self.next_sequence).max(self.floor);
+        self.void.remove_range(..self.floor);
+        if !self.expiring.is_empty() {
+            let mut alive = self.all_existing();
+            alive.extend(self.retained.values().map(|value| value.sequence));
+            self.expiring.retain(|_, set| {
+                *set &= &alive;
+                !set.is_empty()
+            });
+        }
+    }
+
+    pub(super) fn retain(&mut self, topic: &[u8], value: Option<Retained>) {
+        let cost = |value: &Retained| value.record.len() + RETAINED_OVERHEAD_BYTES;
+        self.retained_bytes += value.as_ref().map_or(0, cost);
+        let old = match value {
+            Some(value) => self.retained.insert(topic.to_vec(), value),
+            None => self.retained.remove(topic),
+        };
+        self.retained_bytes -= old.as_ref().map_or(0, cost);
+    }
+
+    /// `records` are new, and on one topic.
+    fn store(&mut self, sequences: Range<u64>, records: &[u8], effects: &mut Effects) {
+        let time_ms = self.applied.time_ms;
+        let (mut rest, mut topic) = (records, &[][..]);
+        for sequence in sequences.clone() {
+            let before = rest;
+            let Ok(record) = Record::take(&mut rest) else { break };
+            topic = record.topic;
+            let envelope = Envelope::skim(record.fields);
+            if let Some(ttl_ms) = envelope.ttl_ms {
+                let step_ms = (ttl_ms / 128).next_power_of_two().max(EXPIRY_STEP_MS_MIN);
+                let due_ms = time_ms.saturating_add(ttl_ms).checked_next_multiple_of(step_ms);
+                self.expiring.entry(due_ms.unwrap_or(u64::MAX)).or_default().insert(sequence);
+            }
+            if envelope.retain {
+                let bytes = Bytes::copy_from_slice(&before[..before.len() - rest.len()]);
+                let value = Retained { sequence, time_ms, record: bytes };
+                self.retain(topic, (!record.body.is_empty()).then_some(value));
+            }
+        }
+        self.router.find(topic, &mut self.routed);
+        for id in self.routed.drain(..) {
+            let Some(durable) = self.durables.get_mut(&id) else { continue };
+            durable.selector.select(sequences.clone(), records, |matched| {
+                durable.pending.insert_range(matched);
+                if effects.grown.last() != Some(&id) && durable.adopting.is_empty() {
+                    effects.grown.push(id);
+                }
+            });
+        }
+    }
+
+    fn forget(&mut self, mut gone: Positions) {
+        self.durables.values_mut().for_each(|durable| durable.forget(&gone));
+        gone.remove_range(..self.floor);
+        self.void |= gone;
+    }
+}

@@ -1,0 +1,166 @@
+//! The state that entries build: durables, producers, retained values and times to live.
+//!
+//! It reads no clock and does no I/O, and the same entries always give the same state.
+
+mod command;
+mod durable;
+mod durables;
+mod image;
+mod messages;
+mod producers;
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use niobus_codec::Position;
+use niobus_codec::fields::Malformed;
+
+use super::log::{Entry, Stamp};
+use super::port::{Answer, DurableId, Event};
+use super::positions::{self, Positions};
+use crate::refusal::Refusal;
+use crate::routing::Router;
+pub(super) use command::{
+    Adoption, Command, Creation, Failure, Naming, Numbering, Run, Settlement, Trimming,
+};
+pub(super) use durable::Durable;
+pub(super) use image::Image;
+pub(super) use messages::expiry_ms;
+use producers::{Producers, Verdict};
+
+pub(super) struct State {
+    shard: u16,
+    applied: Stamp,
+    next_sequence: u64,
+    /// Messages below this exist only while a durable holds them.
+    floor: u64,
+    /// Positions from the floor on that hold no message: duplicates, and what has expired.
+    void: Positions,
+    /// By the index of the entry that made them.
+    durables: BTreeMap<DurableId, Durable>,
+    producers: Producers,
+    retained: BTreeMap<Vec<u8>, Retained>,
+    /// Messages with a time to live, by a time at which it has ended.
+    expiring: BTreeMap<u64, Positions>,
+
+    // The rest follows from the above, or is scratch space.
+    names: BTreeMap<String, DurableId>,
+    router: Router<DurableId>,
+    adopting: Vec<DurableId>,
+    retained_bytes: usize,
+    verdicts: Vec<Verdict>,
+    routed: Vec<DurableId>,
+}
+
+/// A topic's last value.
+pub(super) struct Retained {
+    pub(super) sequence: u64,
+    pub(super) time_ms: u64,
+    pub(super) record: Bytes,
+}
+
+/// What applying entries has to tell, besides their answers.
+#[derive(Default)]
+pub(super) struct Effects {
+    pub(super) events: Vec<Event>,
+    /// Durables with more pending at their end. May repeat.
+    pub(super) grown: Vec<DurableId>,
+}
+
+impl State {
+    pub(super) fn new(shard: u16) -> State {
+        State {
+            shard,
+            applied: Stamp::default(),
+            next_sequence: 1,
+            floor: 1,
+            void: Positions::new(),
+            durables: BTreeMap::new(),
+            producers: Producers::default(),
+            retained: BTreeMap::new(),
+            expiring: BTreeMap::new(),
+            names: BTreeMap::new(),
+            router: Router::new(),
+            adopting: Vec::new(),
+            retained_bytes: 0,
+            verdicts: Vec::new(),
+            routed: Vec::new(),
+        }
+    }
+
+    /// The outer error is an entry that this version cannot read, and changes nothing.
+    pub(super) fn apply(
+        &mut self,
+        entry: &Entry<'_>,
+        effects: &mut Effects,
+    ) -> Result<Result<Answer, Refusal>, Malformed> {
+        let command = Command::parse(entry.command)?;
+        self.applied = entry.stamp;
+        self.next_sequence = entry.sequences().end;
+        let mut outcome = Ok(());
+        match command {
+            Command::Nothing => {}
+            Command::Append(numbering) => return Ok(Ok(self.append(&numbering, entry, effects))),
+            Command::Create(creation) => outcome = self.create(creation, effects),
+            Command::Delete(naming) => outcome = self.delete(&naming.name, effects),
+            Command::Settle(settlement) => self.settle(settlement),
+            Command::Revive(naming) => outcome = self.revive(&naming, effects),
+            Command::Adopt(adoption) => self.adopt(&adoption, effects),
+            Command::Expire => self.expire(),
+            Command::Trim(trimming) => self.trim(trimming.floor),
+        }
+        Ok(outcome.map(|()| Answer::Done))
+    }
+
+    pub(super) fn applied(&self) -> Stamp {
+        self.applied
+    }
+
+    pub(super) fn next_sequence(&self) -> u64 {
+        self.next_sequence
+    }
+
+    pub(super) fn floor(&self) -> u64 {
+        self.floor
+    }
+
+    pub(super) fn shard(&self) -> u16 {
+        self.shard
+    }
+
+    pub(super) fn position(&self, sequence: u64) -> Position {
+        Position::new(self.shard, sequence)
+    }
+
+    /// `None` for a position in another shard.
+    pub(super) fn sequence(&self, position: Position) -> Option<u64> {
+        (position.shard() == self.shard).then(|| position.sequence())
+    }
+
+    /// Every message that some durable waits for, or keeps as a dead letter.
+    pub(super) fn held(&self) -> Positions {
+        let mut held = Positions::new();
+        for durable in self.durables.values() {
+            held |= &durable.pending;
+            held |= &durable.dead;
+        }
+        held
+    }
+
+    /// The first `count_max` messages that exist, from `first` on.
+    pub(super) fn existing(&self, first: u64, count_max: usize) -> Vec<u64> {
+        let held = if first < self.floor { self.held() } else { Positions::new() };
+        let survivors = positions::starting_at(&held, first).take_while(|s| *s < self.floor);
+        let recent =
+            (first.max(self.floor)..self.next_sequence).filter(|s| !self.void.contains(*s));
+        survivors.chain(recent).take(count_max).collect()
+    }
+
+    /// Every message that exists.
+    pub(super) fn all_existing(&self) -> Positions {
+        let mut all = Positions::new();
+        all.insert_range(self.floor..self.next_sequence);
+        all -= &self.void;
+        all | self.held()
+    }
+}

@@ -1,0 +1,231 @@
+//! Checks a data directory that no broker has open, and salvages what is whole.
+
+use std::io;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::disk::{self, Access, DRAFT, Directory, Disk, is_damage};
+use super::log::{self, Entry, Scanner, Span, Sparse, Stamp, Step, segment_name, segments_among};
+use super::positions::Positions;
+use super::shard::{self, FIRST_SHARD, explain};
+use super::snapshot::{self, Manifest, SNAPSHOT};
+use super::state::{Effects, State};
+use crate::Error;
+
+/// Further findings are only counted.
+const FINDINGS_MAX: usize = 100;
+/// The end of a damaged log may be lost without a trace, and its positions must not be used again.
+const SALVAGE_SKIP: u64 = 1 << 24;
+
+/// What [`verify`] or [`salvage`] found.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Verified {
+    /// How many stored messages are whole.
+    pub messages: u64,
+    /// How many durables there are.
+    pub durables: u64,
+    /// What is wrong, a finding to a line. Empty if the directory is sound.
+    pub damage: Vec<String>,
+}
+
+/// Reads all of a data directory and checks it, without changing its data.
+///
+/// A write that a crash left unfinished is no damage. Fails if a broker has the directory open.
+pub fn verify(dir: impl AsRef<Path>) -> Result<Verified, Error> {
+    let dir = dir.as_ref();
+    let directory = open(dir)?;
+    examine(&directory, None).map_err(|error| Error::Store(explain(dir, &error)))
+}
+
+/// Copies everything that is whole in the data directory `from` to `to`, which must be new or
+/// empty. Messages keep their positions, and `from` stays as it is.
+pub fn salvage(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Verified, Error> {
+    let (from, to) = (from.as_ref(), to.as_ref());
+    let source = open(from)?;
+    if to.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        let text = format!("{} is not empty: salvage into a new directory", to.display());
+        return Err(Error::Store(text));
+    }
+    let target = Directory::create(to).map_err(|e| Error::Store(explain(to, &e)))?;
+    examine(&source, Some(&target)).map_err(|error| {
+        let (from, to) = (from.display(), to.display());
+        Error::Store(format!("cannot salvage {from} into {to}: {error}; remove {to} to try again"))
+    })
+}
+
+fn open(dir: &Path) -> Result<Directory, Error> {
+    let failed = |error| Error::Store(explain(dir, &error));
+    let names = dir.read_dir().map_err(failed)?.filter_map(Result::ok);
+    let files: Vec<_> = names.map(|e| (e.file_name().to_string_lossy().into_owned(), 0)).collect();
+    if segments_among(&files).is_empty() && files.iter().all(|(name, _)| name != SNAPSHOT) {
+        return Err(Error::Store(format!("{} holds no store: check the path", dir.display())));
+    }
+    Directory::open(dir).map_err(failed)
+}
+
+/// A walk through every entry, which applies those that the snapshot does not cover.
+struct Survey {
+    state: State,
+    found: Positions,
+    findings: Vec<String>,
+    /// The index and the sequence number that follow the last whole entry.
+    next: (u64, u64),
+}
+
+pub(super) fn examine(source: &dyn Disk, target: Option<&dyn Disk>) -> io::Result<Verified> {
+    let mut findings = Vec::new();
+    let snapshot = match snapshot::read(source) {
+        Err(error) if is_damage(&error) => {
+            findings.push(error.to_string());
+            None
+        }
+        result => result?,
+    };
+    let (listed, state) = match snapshot {
+        Some(snapshot) => (snapshot.manifest.segments, snapshot.state),
+        None => (Vec::new(), State::new(FIRST_SHARD)),
+    };
+    let mut present: Vec<u64> = segments_among(&source.list()?).iter().map(|file| file.0).collect();
+    for span in listed.iter().filter(|span| present.binary_search(&span.first_index).is_err()) {
+        findings.push(format!("{} is missing", span.name()));
+    }
+    // Older segments that the snapshot does not list were about to be removed.
+    present.retain(|first_index| {
+        let passed = listed.last().is_some_and(|last| last.first_index > *first_index);
+        !passed || listed.binary_search_by_key(first_index, |span| span.first_index).is_ok()
+    });
+
+    let saved_index = state.applied().index;
+    let mut survey = Survey { state, found: Positions::new(), findings, next: (1, 1) };
+    let mut copies = Vec::new();
+    for (at, &first_index) in present.iter().enumerate() {
+        let last = at + 1 == present.len();
+        survey.next.0 = survey.next.0.max(first_index);
+        match target {
+            Some(target) => copies.extend(survey.copy(source, first_index, last, target)?),
+            None => survey.walk(source, first_index, last, |_| Ok(()))?,
+        }
+    }
+    if survey.next.0 <= saved_index {
+        let text = format!("the log ends before entry {saved_index}, which the snapshot covers");
+        survey.findings.push(text);
+    } else if survey.next.0 > survey.state.applied().index + 1 {
+        survey.note_lost_entries(survey.next.0);
+    }
+    survey.conclude(target, copies)
+}
+
+impl Survey {
+    /// Returns what the copy covers, unless there was no message to copy.
+    fn copy(
+        &mut self,
+        source: &dyn Disk,
+        first_index: u64,
+        last: bool,
+        target: &dyn Disk,
+    ) -> io::Result<Option<Span>> {
+        let span = disk::draft(target, |file| {
+            let mut sparse = Sparse::new(file.clone(), first_index, self.next.1)?;
+            self.walk(source, first_index, last, |entry| sparse.copy(entry, |_| true))?;
+            sparse.finish()
+        })?;
+        if span.messages == 0 {
+            return target.remove(DRAFT).map(|()| None);
+        }
+        target.rename(DRAFT, &span.name()).map(|()| Some(span))
+    }
+
+    fn walk(
+        &mut self,
+        source: &dyn Disk,
+        first_index: u64,
+        last: bool,
+        mut visit: impl FnMut(&Entry<'_>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let name = segment_name(first_index);
+        let file = source.open(&name, Access::Read)?;
+        let mut scanner = Scanner::open_damaged(file, &name, &mut self.findings)?;
+        let mut torn_at = None;
+        loop {
+            match scanner.step()? {
+                // Part of a write that was never confirmed, which a start would cut.
+                Step::Whole { offset, .. } if torn_at.is_some_and(|torn_at| offset > torn_at) => {}
+                Step::Whole { offset, entry, .. } => {
+                    if entry.first < self.next.1 || entry.stamp.index < first_index {
+                        self.findings.push(format!("{name} is out of order at byte {offset}"));
+                        continue;
+                    }
+                    self.take(&entry)?;
+                    visit(&entry)?;
+                }
+                Step::Broken(_) if torn_at.is_some() => {}
+                Step::Broken(offset) => {
+                    let saved = self.next.0 <= self.state.applied().index;
+                    if last && !saved && !scanner.shows_synced(offset)? {
+                        torn_at = Some(offset);
+                    } else {
+                        self.findings.push(format!("{name} is damaged at byte {offset}"));
+                    }
+                }
+                Step::End => return Ok(()),
+            }
+        }
+    }
+
+    fn take(&mut self, entry: &Entry<'_>) -> io::Result<()> {
+        self.next = (entry.stamp.index + 1, entry.sequences().end);
+        self.found.insert_range(entry.sequences());
+        let applied = self.state.applied().index;
+        if entry.stamp.index > applied + 1 {
+            self.note_lost_entries(entry.stamp.index);
+        }
+        // Without a snapshot, a sparse segment can have several entries with one index.
+        if entry.stamp.index > applied || entry.sequences().end > self.state.next_sequence() {
+            shard::apply(&mut self.state, entry, &mut Effects::default()).map(drop)?;
+        }
+        Ok(())
+    }
+
+    fn note_lost_entries(&mut self, end_index: u64) {
+        let (first, last) = (self.state.applied().index + 1, end_index - 1);
+        self.findings.push(format!("entries {first} to {last} are lost, and in no snapshot"));
+    }
+
+    fn conclude(
+        mut self,
+        target: Option<&dyn Disk>,
+        mut copies: Vec<Span>,
+    ) -> io::Result<Verified> {
+        let mut damage = self.findings;
+        if damage.len() > FINDINGS_MAX {
+            let more = damage.drain(FINDINGS_MAX..).count();
+            damage.push(format!("and {more} more findings"));
+        }
+        let lost = self.state.all_existing() - &self.found;
+        if let (Some(first), Some(last)) = (lost.min(), lost.max()) {
+            let (first, last) = (self.state.position(first), self.state.position(last));
+            damage
+                .push(format!("{} messages are lost, from position {first} to {last}", lost.len()));
+        }
+        for (_, durable) in self.state.durables() {
+            let count = (&durable.pending | &durable.dead).intersection_len(&lost);
+            if count > 0 {
+                damage.push(format!("the durable {} has lost {count} of them", durable.spec.name));
+            }
+        }
+        let skip = if damage.is_empty() { 0 } else { SALVAGE_SKIP };
+        let next_sequence = self.state.next_sequence() + skip;
+        self.state.keep_only(&self.found, next_sequence);
+        if let Some(target) = target {
+            let mut image = self.state.image();
+            let index = image.applied.index.max(self.next.0 - 1);
+            image.applied = Stamp { index, ..image.applied };
+            copies.push(log::create_empty(target, index + 1, next_sequence)?);
+            snapshot::write(target, &Manifest { segments: copies, purged: index }, &image)?;
+        }
+        let (messages, durables) = (self.state.all_existing().len(), self.state.durables().count());
+        Ok(Verified { messages, durables: durables as u64, damage })
+    }
+}
