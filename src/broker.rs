@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::driver::Driver;
 use crate::error::Error;
 use crate::stats::Stats;
+use crate::store::{Recovered, Settings, Store};
 use crate::transport::{self, Acceptor};
 
 /// What a shutdown allows past its timeout, for clients to read the last words and hang up.
@@ -26,6 +27,7 @@ pub struct Broker {
     shutdown_timeout: Duration,
     driver: Arc<Driver>,
     threads: Vec<JoinHandle<io::Result<()>>>,
+    stopped: bool,
 }
 
 impl Broker {
@@ -49,7 +51,7 @@ impl Broker {
         Admin::new(self.driver.clone(), ADMIN_TIMEOUT)
     }
 
-    /// Refuses further messages, sends subscribers what is queued for them, tells every client,
+    /// Takes no further messages, sends subscribers what is queued for them, tells every client,
     /// and joins every thread. A subscriber that has stalled, or takes longer than the shutdown
     /// timeout, is told how many messages it missed.
     pub fn shutdown(mut self) -> Result<(), Error> {
@@ -57,7 +59,7 @@ impl Broker {
     }
 
     fn stop(&mut self) -> Result<(), Error> {
-        if self.threads.is_empty() {
+        if std::mem::replace(&mut self.stopped, true) {
             return Ok(());
         }
         self.driver.shut_down(Instant::now() + self.shutdown_timeout + FAREWELL_TIME);
@@ -67,7 +69,7 @@ impl Broker {
             let joined = thread.join().map_err(|_| Error::Thread(name));
             outcome = outcome.and(joined.and_then(|result| Ok(result?)));
         }
-        outcome
+        outcome.and(self.driver.stop_store().map_err(Error::Store))
     }
 
     fn spawn(
@@ -127,6 +129,28 @@ impl Builder {
         self
     }
 
+    /// Where stored messages are kept. It is created if need be, and one broker at a time can use
+    /// it. Default: none, and then whatever needs storage is refused.
+    pub fn data_dir(mut self, path: impl Into<PathBuf>) -> Builder {
+        (self.config.data_dir, self.config.in_memory) = (Some(path.into()), false);
+        self
+    }
+
+    /// Uses no data directory. Retained values are then kept in memory.
+    pub fn in_memory(mut self) -> Builder {
+        (self.config.data_dir, self.config.in_memory) = (None, true);
+        self
+    }
+
+    /// The data directory to use if neither the file nor a call has decided.
+    pub fn default_data_dir(self, path: impl Into<PathBuf>) -> Builder {
+        if self.config.in_memory || self.config.data_dir.is_some() {
+            self
+        } else {
+            self.data_dir(path)
+        }
+    }
+
     setters! {
         /// Threads that read and route. Default: half the cores, from 1 to 4.
         read_workers(count: usize);
@@ -160,12 +184,30 @@ impl Builder {
         handshake_timeout(time: Duration);
         /// How long a shutdown waits for subscribers to take what is queued. Default: 5 s.
         shutdown_timeout(time: Duration);
+        /// Whether a receipt waits for the disk. Without, a power loss can take confirmed messages.
+        /// Default: on.
+        sync(on: bool);
+        /// Acknowledged messages can be replayed until they are this old. Default: 7 days.
+        retention_age(time: Duration);
+        /// Likewise, until the store is this large. Default: 1 GiB.
+        retention_size(bytes: u64);
+        /// With this much unacknowledged on disk, publishers are refused. Default: 16 GiB.
+        store_max(bytes: u64);
+        /// For all retained values together. Further ones are refused. Default: 16 MiB.
+        retained_max(bytes: usize);
+        /// Further durables are refused. Default: 1,024.
+        durables_max(count: usize);
+        /// How long a durable waits for an ack, unless it says otherwise. Default: 30 s.
+        ack_wait(time: Duration);
+        /// The attempts before a message is a dead letter, unless its durable says otherwise. Default: 10.
+        attempts_max(count: u32);
     }
 
     /// Starts the broker's threads, and returns once it is listening.
     pub fn start(self) -> Result<Broker, Error> {
         let config = self.config;
         config.check()?;
+        let store = open_store(&config)?;
         let listener = Acceptor::listen(&config.listen)
             .map_err(|cause| Error::Listen { address: config.listen.clone(), cause })?;
         let local_addr = listener.local_addr()?;
@@ -175,9 +217,11 @@ impl Builder {
         let mut broker = Broker {
             local_addr,
             shutdown_timeout: config.shutdown_timeout,
-            driver: Arc::new(Driver::new(config, pools.clone())),
+            driver: Arc::new(Driver::new(config, pools.clone(), store)),
             threads: Vec::new(),
+            stopped: false,
         };
+        broker.driver.start_store()?;
         for index in 0..readers {
             let pools = pools.clone();
             broker.spawn(format!("niobus-read-{index}"), move |driver| {
@@ -199,4 +243,15 @@ impl Builder {
         broker.spawn("niobus-accept".into(), |_| acceptor.run())?;
         Ok(broker)
     }
+}
+
+fn open_store(config: &Config) -> Result<Option<(Store, Recovered)>, Error> {
+    let settings = Settings {
+        retention_age: config.retention_age,
+        retention_bytes: config.retention_size,
+        store_bytes_max: config.store_max,
+        sync: config.sync,
+        ..Settings::default()
+    };
+    config.data_dir.as_ref().map(|dir| Store::open(dir, settings).map_err(Error::Store)).transpose()
 }

@@ -14,7 +14,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::config::Config;
 use crate::engine::{Action, Caller, Engine, Entropy};
-use crate::transport::{Connection, ConnectionId, Pools, Service};
+use crate::store::{Event, Recovered, Store};
+use crate::transport::{self, Connection, ConnectionId, Pools, Service};
 
 /// Timers may fire this late, so that those of many connections share a wake-up.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
@@ -22,6 +23,7 @@ const TIMER_SLACK: Duration = Duration::from_millis(2);
 pub(crate) struct Driver {
     state: Mutex<State>,
     pools: Arc<Pools>,
+    store: Option<Store>,
     /// Wakes the timer thread.
     deadline_moved: Condvar,
     connection_closed: Condvar,
@@ -36,19 +38,43 @@ struct State {
 }
 
 impl Driver {
-    pub(crate) fn new(config: Config, pools: Arc<Pools>) -> Driver {
-        let state = State {
-            engine: Engine::new(config, Instant::now()),
-            connections: HashMap::default(),
-            alarm: None,
-            stopped: false,
-        };
+    pub(crate) fn new(
+        config: Config,
+        pools: Arc<Pools>,
+        store: Option<(Store, Recovered)>,
+    ) -> Driver {
+        let mut engine = Engine::new(config, Instant::now());
+        let store = store.map(|(store, recovered)| {
+            engine.attach_store(recovered);
+            store
+        });
+        let state = State { engine, connections: HashMap::default(), alarm: None, stopped: false };
         Driver {
             state: Mutex::new(state),
             pools,
+            store,
             deadline_moved: Condvar::new(),
             connection_closed: Condvar::new(),
         }
+    }
+
+    pub(crate) fn start_store(self: &Arc<Driver>) -> std::io::Result<()> {
+        let driver = Arc::downgrade(self);
+        let sink = move |events: Vec<Event>| {
+            let Some(driver) = driver.upgrade() else { return };
+            let mut state = driver.lock();
+            events.into_iter().for_each(|event| state.engine.store_event(event));
+            drop(state);
+            // A receipt should not wait for one more thread.
+            transport::write_through(&driver.pools, &*driver);
+        };
+        self.store.as_ref().map_or(Ok(()), |store| store.start(Arc::new(sink)))
+    }
+
+    pub(crate) fn stop_store(&self) -> Result<(), String> {
+        // The last acks may still be with the engine.
+        self.with_engine(|_| ());
+        self.store.as_ref().map_or(Ok(()), Store::stop)
     }
 
     /// Runs `change` from a thread that is not a worker, and sees to its output.
@@ -120,6 +146,9 @@ impl Driver {
                 owed.push(connection.clone());
             }
         }
+        if let (Some(store), Some(requests)) = (&self.store, state.engine.store_requests()) {
+            store.submit(requests);
+        }
         if let Some(next) = state.engine.next_deadline()
             && state.alarm.is_none_or(|alarm| next < alarm)
         {
@@ -184,7 +213,8 @@ impl Channel for Driver {
 }
 
 fn entropy() -> Result<Entropy, getrandom::Error> {
-    let mut token = Secret::default();
+    let [mut token, mut producer] = [Secret::default(); 2];
     getrandom::fill(&mut token.0)?;
-    Ok(Entropy { session: getrandom::u64()?, token })
+    getrandom::fill(&mut producer.0)?;
+    Ok(Entropy { session: getrandom::u64()?, token, producer })
 }

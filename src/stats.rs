@@ -18,6 +18,12 @@ pub struct Stats {
     pub published: u64,
     /// Bytes of those messages, with their topics and properties.
     pub published_bytes: u64,
+    /// Those of the accepted messages that were stored.
+    pub stored: u64,
+    /// Resent messages that had been stored already.
+    pub duplicates: u64,
+    /// Messages that used up their attempts at a durable.
+    pub dead_letters: u64,
     /// Messages refused.
     pub refused: u64,
     /// Messages sent to subscribers.

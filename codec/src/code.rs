@@ -125,6 +125,8 @@ codes! {
     Stale = 317, "stale";
     /// The client's outbox is at its limit.
     OutboxFull = 318, "outbox-full";
+    /// Retained values are at their limit.
+    TooManyRetained = 319, "too-many-retained";
 }
 
 impl Code {

@@ -1,5 +1,7 @@
 //! The contents of a Deliver datagram: runs of records, each for one subscription.
 
+use std::time::Duration;
+
 use crate::fields::{self, Malformed};
 use crate::position::Position;
 use crate::structures;
@@ -29,6 +31,15 @@ impl Marks {
     #[inline]
     pub fn after(self, count: u32) -> Marks {
         Marks { position: self.position.map(|first| first.plus(count.into())), ..self }
+    }
+
+    /// The marks after `time` has passed, or `None` if the records have expired by then.
+    #[inline]
+    pub fn aged(self, time: Duration) -> Option<Marks> {
+        let Some(ttl_ms) = self.ttl_ms else { return Some(self) };
+        let left =
+            Duration::from_millis(ttl_ms).checked_sub(time).filter(|left| !left.is_zero())?;
+        Some(Marks { ttl_ms: Some(left.as_millis() as u64), ..self })
     }
 }
 

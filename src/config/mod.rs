@@ -2,7 +2,7 @@
 
 mod units;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use niobus_codec::text;
@@ -54,6 +54,23 @@ pub(crate) struct Config {
     pub(crate) handshake_timeout: Duration,
     #[serde(deserialize_with = "units::time")]
     pub(crate) shutdown_timeout: Duration,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) in_memory: bool,
+    pub(crate) sync: bool,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) retention_age: Duration,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) retention_size: u64,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) store_max: u64,
+    #[serde(deserialize_with = "units::size")]
+    pub(crate) retained_max: usize,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) durables_max: usize,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) ack_wait: Duration,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) attempts_max: u32,
     /// Clients' profiles may share the file.
     #[serde(rename = "profile")]
     _profiles: IgnoredAny,
@@ -82,6 +99,16 @@ impl Default for Config {
             grace: Duration::from_secs(10),
             handshake_timeout: Duration::from_secs(5),
             shutdown_timeout: Duration::from_secs(5),
+            data_dir: None,
+            in_memory: false,
+            sync: true,
+            retention_age: Duration::from_secs(7 * 86_400),
+            retention_size: 1 << 30,
+            store_max: 16 << 30,
+            retained_max: 16 * MIB,
+            durables_max: 1024,
+            ack_wait: Duration::from_secs(30),
+            attempts_max: 10,
             _profiles: IgnoredAny,
         }
     }
@@ -125,6 +152,11 @@ impl Config {
             ("connections_max", self.connections_max, 1, 1 << 24),
             ("subscriptions_max", self.subscriptions_max, 1, 1 << 30),
             ("keys_max", self.keys_max, 1, 1 << 30),
+            ("durables_max", self.durables_max, 1, 1 << 16),
+            ("attempts_max", self.attempts_max as usize, 1, usize::MAX),
+            ("retained_max", self.retained_max, 1, 128 * MIB),
+            ("retention_size", self.retention_size.try_into().unwrap_or(usize::MAX), 1, usize::MAX),
+            ("store_max", self.store_max.try_into().unwrap_or(usize::MAX), MIB, usize::MAX),
             ("heartbeat_misses", self.heartbeat_misses as usize, 2, 1000),
         ];
         for (key, value, min, max) in counts {
@@ -134,10 +166,17 @@ impl Config {
                 return Err((key, format!("{value} is too large: set at most {max}")));
             }
         }
+        if self.in_memory && self.data_dir.is_some() {
+            return Err(("in_memory", "it contradicts `data_dir`: remove one of the two".into()));
+        }
+        if self.retention_age.is_zero() || self.retention_age > text::DURATION_MAX {
+            return Err(("retention_age", "set a time above 0, of up to 100 years".into()));
+        }
         let times = [
             ("heartbeat", self.heartbeat),
             ("stall_limit", self.stall_limit),
             ("grace", self.grace),
+            ("ack_wait", self.ack_wait),
             ("key_idle", self.key_idle),
             ("handshake_timeout", self.handshake_timeout),
             ("shutdown_timeout", self.shutdown_timeout),

@@ -81,6 +81,10 @@ impl<T> Group<T> {
         self
     }
 
+    pub(crate) fn now(&self) -> Instant {
+        self.now
+    }
+
     /// Adds a member, with its window in bytes and in messages.
     pub(crate) fn join(&mut self, member: QueueKey, standing: Standing, window: (usize, u32)) {
         self.members.insert(member, Member::new(standing, window, self.now));
@@ -260,6 +264,16 @@ impl<T> Group<T> {
             Some(key) => self.members.get(&key).map_or(0, |member| member.queued_bytes),
             None => self.pool_bytes,
         }
+    }
+
+    pub(super) fn pool_bytes(&self) -> usize {
+        self.pool_bytes
+    }
+
+    /// What waits in the pool, and for members that are there to take it.
+    pub(super) fn all_queued_bytes(&self) -> usize {
+        let present = self.members.values().filter(|member| member.standing != Standing::Pending);
+        self.pool_bytes + present.map(|member| member.queued_bytes).sum::<usize>()
     }
 
     /// Of one member, or of the whole group.

@@ -7,7 +7,7 @@ use super::pace::Pace;
 use super::routes::RouteId;
 
 /// What keeping a message in a group costs beside its bytes.
-pub(super) const ITEM_OVERHEAD_BYTES: usize = 64;
+pub(super) const ITEM_OVERHEAD_BYTES: usize = 96;
 
 pub(crate) struct Item<T> {
     pub(crate) message: T,

@@ -3,13 +3,18 @@
 //! A group is generic over its messages, so that live groups and durables share it. It is told
 //! what happens and when, and is asked what to send.
 
+mod feed;
+mod gates;
 mod group;
 mod member;
+mod message;
 mod pace;
 mod routes;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use group::{Destination, Group, Keyed};
+pub(crate) use feed::{Feed, Terms};
+pub(crate) use group::{Destination, Group};
 pub(crate) use member::Standing;
+pub(crate) use message::{Message, keyed, messages_of};
 pub(crate) use routes::Publisher;

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use slotmap::SlotMap;
 
-use super::*;
+use super::group::Keyed;
+use super::{Group, Publisher, Standing};
 use crate::session::QueueKey;
 
 /// A message's key, or 0, and its number.

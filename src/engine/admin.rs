@@ -7,6 +7,7 @@ use niobus_codec::datagram::{Call, Datagram, Done, Row, Verb};
 use niobus_codec::{ClientInfo, Code, GroupInfo};
 
 use super::Engine;
+use super::groups::Team;
 use super::lifecycle::kicked;
 use crate::refusal::Refusal;
 use crate::session::{Session, SessionKey};
@@ -47,7 +48,7 @@ impl Engine {
                 rows(Vec::new())
             }
             (Verb::Drain | Verb::Resume | Verb::Kick, Err(why)) => Err(why),
-            _ => Err(Refusal::new(Code::BadCall, "this broker does not know that call")),
+            _ => return self.call_store(caller, call),
         };
         self.respond(caller, outcome);
     }
@@ -101,20 +102,26 @@ impl Engine {
         info
     }
 
+    pub(super) fn member_names(&self, team: &Team) -> Vec<String> {
+        let name =
+            |(member, _)| self.sessions[self.queues[member].session].identity.name.to_string();
+        let mut names: Vec<_> = team.dispatch.members().take(MEMBERS_SHOWN_MAX).map(name).collect();
+        names.sort_unstable();
+        names
+    }
+
     fn list_groups(&self) -> Vec<Row> {
         let row = |key| {
             let (team, mut info) = (&self.groups[key], GroupInfo::default());
             (info.name, info.pattern) = (team.name.clone(), team.pattern.clone());
             info.open_keys = team.dispatch.open_keys(None) as u64;
             info.queued_bytes = team.dispatch.queued_bytes(None) as u64;
-            for (member, _) in team.dispatch.members() {
-                let queue = &self.queues[member];
-                info.queued_bytes += queue.backlog_bytes() as u64;
-                if info.members.len() < MEMBERS_SHOWN_MAX {
-                    info.members.push(self.sessions[queue.session].identity.name.to_string());
-                }
-            }
-            info.members.sort_unstable();
+            info.queued_bytes += team
+                .dispatch
+                .members()
+                .map(|(member, _)| self.queues[member].backlog_bytes() as u64)
+                .sum::<u64>();
+            info.members = self.member_names(team);
             Row { group: Some(info), ..Row::default() }
         };
         self.groups_by_name.values().copied().map(row).collect()

@@ -14,8 +14,7 @@ impl Engine {
 
     pub(super) fn announce_state(&mut self, identity: &Identity, state: &str, reason: &str) {
         let topic = format!("$sys.clients.{state}");
-        self.targets.clear();
-        self.router.find(topic.as_bytes(), &mut self.targets);
+        self.find_targets(topic.as_bytes());
         if self.targets.is_empty() {
             return;
         }

@@ -149,7 +149,8 @@ impl Engine {
             let Some(queue) = self.queues.get_mut(queue_key) else { continue };
             let mut turn_bytes = 0;
             while turn_bytes < TURN_BYTES && queue.is_ready() {
-                let (messages, bytes) = queue.send_next(&mut session.stream, &self.budget);
+                let (messages, bytes) =
+                    queue.send_next(&mut session.stream, &self.budget, self.now);
                 self.stats.delivered += u64::from(messages);
                 turn_bytes += bytes;
             }
@@ -160,7 +161,14 @@ impl Engine {
             if queue.holding.is_some() && queue.backlog_bytes() <= self.queue_bytes_max() / 2 {
                 self.release_holds(queue_key);
             }
+            self.continue_replay(queue_key);
         }
+    }
+
+    /// Such a queue holds little, and what it does not deliver stays in the store.
+    pub(super) fn is_fed_by_store(&self, key: QueueKey) -> bool {
+        self.replays.contains_key(&key)
+            || self.queues[key].group.is_some_and(|group| self.groups[group].fed.is_some())
     }
 
     /// Drops what waits for a queue, in favour of a gap.
@@ -176,6 +184,9 @@ impl Engine {
     pub(super) fn give_up_backlogs(&mut self, key: SessionKey) {
         let Some(session) = self.sessions.get(key) else { return };
         for queue in session.queues.values().copied().collect::<Vec<_>>() {
+            if self.is_fed_by_store(queue) {
+                continue;
+            }
             // Other members may still take a group's messages.
             if let Some(team) = self.queues[queue].group.map(|group| &self.groups[group]) {
                 if team.dispatch.members().count() > 1 {
@@ -187,7 +198,7 @@ impl Engine {
             let queue = &mut self.queues[queue];
             self.stats.dropped += queue.shed();
             if queue.is_ready() {
-                queue.send_next(&mut self.sessions[key].stream, &self.budget);
+                queue.send_next(&mut self.sessions[key].stream, &self.budget, self.now);
             }
         }
     }

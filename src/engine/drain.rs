@@ -70,7 +70,7 @@ impl Engine {
             && self
                 .memberships(key)
                 .iter()
-                .all(|(member, group)| self.groups[*group].dispatch.is_clear(*member))
+                .all(|(member, group)| self.groups[*group].is_clear(*member))
         {
             self.set_drain(key, Drain::Drained, NoticeKind::Drained, "nothing-left");
             self.answer_drain_waiters(key, &Ok(Answer::default()));

@@ -7,7 +7,6 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use niobus_codec::Code;
 use niobus_codec::datagram::{Datagram, Notice, NoticeKind, Subscribe};
 use niobus_codec::deliver::Marks;
@@ -15,9 +14,10 @@ use niobus_codec::record::{Envelope, Record};
 use niobus_codec::topic;
 use slotmap::Key;
 
+use super::durables::Fed;
 use super::timers::Timer;
 use super::{Engine, Target};
-use crate::dispatch::{Destination, Group, Keyed, Publisher, Standing};
+use crate::dispatch::{Destination, Group, Message, Publisher, Standing, keyed};
 use crate::refusal::Refusal;
 use crate::session::{
     Drain, GroupKey, Policy, Queue, QueueKey, Records, Session, SessionKey, Window,
@@ -30,10 +30,20 @@ pub(super) struct Team {
     pub(super) name: String,
     pub(super) pattern: String,
     pub(super) pool: QueueKey,
-    pub(super) dispatch: Group<Bytes>,
+    pub(super) dispatch: Group<Message>,
+    /// For a durable.
+    pub(super) fed: Option<Box<Fed>>,
     /// What this group adds to the broker's count of open keys.
     counted_keys: usize,
     sweep_at: Option<Instant>,
+}
+
+impl Team {
+    /// Whether a member has nothing to consume, nothing to acknowledge and no open key.
+    pub(super) fn is_clear(&self, member: QueueKey) -> bool {
+        self.dispatch.is_clear(member)
+            && !self.fed.as_ref().is_some_and(|fed| fed.feed.has_in_hand(member))
+    }
 }
 
 /// How many keys each publisher had with a member that has left.
@@ -47,6 +57,7 @@ impl Engine {
         let window = (subscribe.window_bytes as usize, subscribe.window_messages);
         let standing = standing(&self.sessions[queue.session]);
         self.groups[key].dispatch.at(self.now).join(member, standing, window);
+        self.serve_group(key);
     }
 
     /// The group with this name and pattern, new if need be.
@@ -62,27 +73,36 @@ impl Engine {
         if let Some(key) = self.groups_by_name.get(&identity) {
             return Ok(*key);
         }
+        let key = self.add_team(&subscribe.group, &subscribe.pattern, policy);
+        self.router.insert(&subscribe.pattern, Target { queue: self.groups[key].pool, index: 0 });
+        self.groups_by_name.insert(identity, key);
+        Ok(key)
+    }
+
+    pub(super) fn add_team(&mut self, name: &str, pattern: &str, policy: Policy) -> GroupKey {
         let mut pool =
             Queue::new(SessionKey::null(), 0, policy, Window::UNLIMITED, &self.budget, self.now);
-        pool.patterns.push(subscribe.pattern.as_str().into());
+        pool.patterns.push(pattern.into());
         let pool = self.queues.insert(pool);
         let key = self.groups.insert(Team {
-            name: identity.0.clone(),
-            pattern: identity.1.clone(),
+            name: name.into(),
+            pattern: pattern.into(),
             pool,
             dispatch: Group::new(self.config.key_idle, self.config.keys_max, self.now),
+            fed: None,
             counted_keys: 0,
             sweep_at: None,
         });
         self.queues[pool].group = Some(key);
-        self.router.insert(&subscribe.pattern, Target { queue: pool, index: 0 });
-        self.groups_by_name.insert(identity, key);
-        Ok(key)
+        key
     }
 
     /// Moves a member's keys and messages to the others. With the last member, the group ends.
     pub(super) fn leave_group(&mut self, member: QueueKey, key: GroupKey, orphans: &mut Orphans) {
         let Some(team) = self.groups.get_mut(key) else { return };
+        if let Some(fed) = &mut team.fed {
+            fed.feed.member_left(team.dispatch.at(self.now), member);
+        }
         for (publisher, keys) in team.dispatch.at(self.now).leave(member) {
             *orphans.entry(publisher).or_default() += keys;
         }
@@ -90,6 +110,10 @@ impl Engine {
             return self.serve_group(key);
         }
         let Some(mut team) = self.groups.remove(key) else { return };
+        self.retire_queue(team.pool);
+        if let Some(fed) = team.fed {
+            return self.drop_feed(fed);
+        }
         let dropped = team.dispatch.shed(None);
         if dropped > 0 {
             log::warn!(
@@ -99,7 +123,6 @@ impl Engine {
         }
         self.stats.dropped += dropped;
         self.stats.open_keys -= team.counted_keys;
-        self.retire_queue(team.pool);
         self.groups_by_name.remove(&(team.name, team.pattern));
     }
 
@@ -184,7 +207,10 @@ impl Engine {
         records: &Records<'_>,
         from: Option<SessionKey>,
     ) {
-        let limit = self.queue_bytes_max();
+        let (limit, keys_left) = (self.queue_bytes_max(), self.keys_left());
+        let expires =
+            records.marks.ttl_ms.and_then(|ms| self.now.checked_add(Duration::from_millis(ms)));
+        let mut marks = records.marks;
         let session = from.and_then(|from| self.sessions.get(from));
         let publisher =
             session.map_or(Publisher::Gone, |session| Publisher::Session(session.identity.id));
@@ -199,7 +225,13 @@ impl Engine {
         let mut rest = &shared[..];
         while let (start, Ok(record)) = (rest, Record::take(&mut rest)) {
             let whole = &start[..start.len() - rest.len()];
-            let keyed = keyed(&record, publisher);
+            let (keyed, position) = (keyed(&record, publisher), marks.position.unwrap_or_default());
+            marks = marks.after(1);
+            // A message that has been stored can no longer be refused for want of a key.
+            if keys_left == 0 && keyed.is_some_and(|keyed| !dispatch.is_open(keyed.key)) {
+                *full.entry(*pool).or_default() += 1;
+                continue;
+            }
             dispatch.offer(whole.len(), keyed, |to: Destination| {
                 if to.queued_bytes + whole.len() >= limit {
                     let queue = to.member.unwrap_or(*pool);
@@ -213,12 +245,16 @@ impl Engine {
                     }
                 }
                 // A slice would keep its neighbours' memory for as long as it waits.
-                Some(if to.far_behind { self.budget.share(whole) } else { shared.slice_ref(whole) })
+                let record =
+                    if to.far_behind { self.budget.share(whole) } else { shared.slice_ref(whole) };
+                Some(Message { record, position, attempt: 0, expires })
             });
         }
         self.serve_group(key);
         for (queue, dropped) in full {
-            self.note_stall(queue);
+            if self.queues[queue].backlog_bytes() >= limit {
+                self.note_stall(queue);
+            }
             self.report_dropped(queue, dropped);
             let found = &self.queues[queue];
             if let Some(from) = from
@@ -233,7 +269,10 @@ impl Engine {
 
     pub(super) fn member_consumed(&mut self, member: QueueKey, key: GroupKey, count: u32) {
         let team = &mut self.groups[key];
-        team.dispatch.at(self.now).consumed(member, count as usize, |item| item.route);
+        match &mut team.fed {
+            Some(fed) => fed.feed.consumed(team.dispatch.at(self.now), member, count as usize),
+            None => team.dispatch.at(self.now).consumed(member, count as usize, |item| item.route),
+        }
         let pool = &mut self.queues[team.pool];
         (pool.progress_at, pool.stalled) = (self.now, false);
         self.serve_group(key);
@@ -274,8 +313,8 @@ impl Engine {
         let mut changed = std::mem::take(&mut self.changed_members);
         team.dispatch.at(self.now).send(&mut changed, |member, item| {
             let queue = &mut self.queues[member];
-            let marks = Marks { possibly_seen: item.possibly_seen, ..Marks::default() };
-            let records = Records::from_shared(&item.message, 1).marked(marks);
+            let marks = Marks { possibly_seen: item.possibly_seen, ..item.message.marks(self.now) };
+            let records = Records::from_shared(&item.message.record, 1).marked(marks);
             // The member's session may be stopping, with this queue about to follow.
             match self.sessions.get_mut(queue.session) {
                 Some(session)
@@ -287,7 +326,8 @@ impl Engine {
                 _ => queue.push(0, &records, &self.budget, self.now),
             }
         });
-        let open_keys = team.dispatch.open_keys(None);
+        // A durable has a limit of its own on keys.
+        let open_keys = if team.fed.is_some() { 0 } else { team.dispatch.open_keys(None) };
         self.stats.open_keys =
             self.stats.open_keys + open_keys - std::mem::replace(&mut team.counted_keys, open_keys);
         if let Some(due) = team.dispatch.sweep_due().map(|due| due.max(self.now + SWEEP_INTERVAL))
@@ -304,6 +344,7 @@ impl Engine {
             self.touch(self.queues[member].session);
         }
         self.changed_members = changed;
+        self.list_feed(key);
     }
 
     fn set_group_bytes(&mut self, key: QueueKey, bytes: usize) {
@@ -320,20 +361,20 @@ impl Engine {
         };
         team.sweep_at = None;
         team.dispatch.at(self.now).sweep();
-        // An expired key may have been the last that a drain was waiting for.
-        let draining =
-            team.dispatch.members().filter(|(_, standing)| *standing != Standing::Active);
+        self.touch_idle_members(key);
+        self.serve_group(key);
+    }
+
+    /// What has just lapsed may have been the last that a drain was waiting for.
+    pub(super) fn touch_idle_members(&mut self, key: GroupKey) {
+        let draining = self.groups[key]
+            .dispatch
+            .members()
+            .filter(|(_, standing)| *standing == Standing::Draining);
         for (member, _) in draining.collect::<Vec<_>>() {
             self.touch(self.queues[member].session);
         }
-        self.serve_group(key);
     }
-}
-
-#[inline]
-fn keyed<'a>(record: &Record<'a>, publisher: Publisher) -> Option<Keyed<'a>> {
-    let Envelope { key, last, key_idle_ms, .. } = Envelope::skim(record.fields);
-    Some(Keyed { key: key?.as_bytes(), last, idle_ms: key_idle_ms, publisher })
 }
 
 fn standing(session: &Session) -> Standing {

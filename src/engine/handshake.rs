@@ -19,6 +19,7 @@ use crate::transport::ConnectionId;
 pub(crate) struct Entropy {
     pub(crate) session: u64,
     pub(crate) token: Secret,
+    pub(crate) producer: Secret,
 }
 
 impl Engine {
@@ -100,6 +101,11 @@ impl Engine {
             name: name.clone(),
             token: entropy.token,
             instance: hello.instance,
+            producer: if hello.producer == Secret::default() {
+                entropy.producer
+            } else {
+                hello.producer
+            },
             attempt: hello.attempt,
             address,
         };

@@ -77,7 +77,7 @@ impl Engine {
         ending.map_or(Code::UnknownSession, |(_, code)| *code)
     }
 
-    /// Refuses further messages, and stops the sessions once they have been sent what is theirs.
+    /// Takes no further messages, and stops the sessions once they have been sent what is theirs.
     pub(crate) fn shut_down(&mut self) {
         self.closing_at.get_or_insert(self.now + self.config.shutdown_timeout);
         let greeting =
@@ -91,7 +91,8 @@ impl Engine {
     pub(super) fn continue_shutdown(&mut self) {
         let in_time = self.closing_at.is_some_and(|at| self.now < at);
         for key in self.sessions.keys().collect::<Vec<_>>() {
-            if !(in_time && self.is_being_served(key)) {
+            // What is being stored may be for any of them.
+            if !(in_time && (!self.lines.is_empty() || self.is_being_served(key))) {
                 self.give_up_backlogs(key);
                 self.stop(key, &shutting_down());
             }
@@ -108,7 +109,9 @@ impl Engine {
             return false;
         };
         let pools = self.memberships(key).into_iter().map(|(_, group)| self.groups[group].pool);
-        let mut queues = session.queues.values().copied().chain(pools).map(|key| &self.queues[key]);
+        let live =
+            session.queues.values().copied().chain(pools).filter(|key| !self.is_fed_by_store(*key));
+        let mut queues = live.map(|key| &self.queues[key]);
         session.stream.has_deliveries_under_way()
             || queues.any(|queue| queue.backlog_bytes() > 0 && !self.has_stalled(queue))
     }

@@ -141,6 +141,9 @@ impl Engine {
             Datagram::Subscribe(subscribe) => self.subscribe(key, &subscribe),
             Datagram::Unsubscribe(unsubscribe) => self.unsubscribe(key, unsubscribe.id),
             Datagram::CloseKey(close) => self.close_key(key, close.subscription, &close.key),
+            Datagram::Ack(ack) => self.ack(key, &ack),
+            Datagram::Nack(nack) => self.nack(key, &nack),
+            Datagram::Extend(extend) => self.extend(key, &extend),
             Datagram::Call(call) => self.call(Caller::Session(key, call.id), &call),
             Datagram::Close(close) if close.code.ends_session() => {
                 self.stop(key, &Refusal::new(Code::Closed, "the client closed its session"));
@@ -211,14 +214,12 @@ impl Engine {
 
     /// Tells the peer why, and hangs up. The link's session, if any, is the caller's concern.
     pub(super) fn close_link(&mut self, id: ConnectionId, why: &Refusal) {
+        let nothing_in_line = self.session_on(id).is_some_and(|key| !self.lines.contains_key(&key));
+        let discarded = why.code.ends_session() && nothing_in_line;
         if self.links.get(&id).is_some_and(|link| !matches!(link.phase, Phase::Closing)) {
             self.send_unsequenced(
                 id,
-                &Datagram::Close(Close {
-                    code: why.code,
-                    text: why.text.clone(),
-                    discarded: false,
-                }),
+                &Datagram::Close(Close { code: why.code, text: why.text.clone(), discarded }),
             );
             self.actions.push(Action::Finish(id));
             self.enter_phase(id, Phase::Closing, LINGER);

@@ -27,6 +27,8 @@ const SCARCITY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Why a session's messages cannot be routed now.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Obstacle {
+    /// What is left waiting then is discarded, and its client is told so.
+    Shutdown,
     Memory,
     Queue(QueueKey),
 }
@@ -86,7 +88,7 @@ impl Engine {
     /// Tops up a session's credit, unless others were waiting first. Returns whether it did.
     pub(super) fn grant_credit(&mut self, key: SessionKey) -> bool {
         let Some(session) = self.sessions.get(key) else { return false };
-        if !session.intake.parked.is_empty() {
+        if session.intake.is_backed_up() {
             return false;
         }
         let its_turn = self.scarcity.short_of_credit.is_empty() || session.credit.may_use_reserve();
@@ -119,6 +121,7 @@ impl Engine {
         for _ in 0..self.scarcity.parked.len() {
             let (obstacle, key) = self.scarcity.parked[still_blocked];
             let blocked = match obstacle {
+                Obstacle::Shutdown => true,
                 Obstacle::Memory => self.budget.is_overdrawn(),
                 Obstacle::Queue(key) => {
                     self.queues.get(key).is_some_and(|q| self.is_overflowing(q))
@@ -134,7 +137,7 @@ impl Engine {
         while let Some(&key) = self.scarcity.short_of_credit.front() {
             if let Some(session) = self.sessions.get(key) {
                 if session.credit.is_short()
-                    && session.intake.parked.is_empty()
+                    && !session.intake.is_backed_up()
                     && !self.grant_now(key)
                 {
                     return;
@@ -163,8 +166,12 @@ impl Engine {
             return;
         }
         let stalled = |queue: &Queue| queue.backlog_bytes() > 0 && self.has_stalled(queue);
-        let stalled: Vec<_> =
-            self.queues.iter().filter(|(_, q)| stalled(q)).map(|(key, _)| key).collect();
+        let stalled: Vec<_> = self
+            .queues
+            .iter()
+            .filter(|(key, q)| stalled(q) && !self.is_fed_by_store(*key))
+            .map(|(key, _)| key)
+            .collect();
         for key in stalled {
             self.note_stall(key);
             self.shed(key);

@@ -10,6 +10,7 @@ mod admin;
 mod announcing;
 mod delivery;
 mod drain;
+mod durables;
 mod groups;
 mod handshake;
 mod lifecycle;
@@ -17,6 +18,10 @@ mod links;
 mod memory;
 mod output;
 mod publishing;
+mod replay;
+mod retained;
+mod staging;
+mod storage;
 mod subscribing;
 #[cfg(test)]
 mod tests;
@@ -56,6 +61,14 @@ pub(crate) struct Engine {
     /// By name and pattern.
     groups_by_name: BTreeMap<(String, String), GroupKey>,
     drain_waiters: Vec<(SessionKey, Caller)>,
+    /// Without a data directory there is none.
+    storage: Option<storage::Storage>,
+    /// By publisher, which may have stopped.
+    lines: HashMap<SessionKey, staging::Line>,
+    /// Durables' groups that may have something for the store.
+    listed_feeds: Vec<GroupKey>,
+    replays: HashMap<QueueKey, replay::Replay>,
+    retained: retained::Retained,
     router: Router<Target>,
     /// Patterns of ended subscriptions, leaving the router a few at a time.
     retiring: Vec<(QueueKey, Vec<Box<str>>)>,
@@ -95,6 +108,7 @@ impl Engine {
     pub(crate) fn new(config: Config, now: Instant) -> Engine {
         Engine {
             budget: Budget::new(config.memory_max),
+            retained: retained::Retained::new(config.retained_max),
             config,
             now,
             links: HashMap::default(),
@@ -106,6 +120,10 @@ impl Engine {
             groups: SlotMap::default(),
             groups_by_name: BTreeMap::new(),
             drain_waiters: Vec::new(),
+            storage: None,
+            lines: HashMap::default(),
+            listed_feeds: Vec::new(),
+            replays: HashMap::default(),
             router: Router::new(),
             retiring: Vec::new(),
             scarcity: memory::Scarcity::default(),

@@ -24,6 +24,7 @@ impl Engine {
             self.serve(key);
         }
         self.touched.clear();
+        self.serve_feeds();
         self.actions.drain(..)
     }
 

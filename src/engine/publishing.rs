@@ -1,15 +1,28 @@
 //! From a Publish datagram to the queues that want its messages.
 
 use niobus_codec::Code;
-use niobus_codec::datagram::{Datagram, Publish, Refused};
+use niobus_codec::datagram::{Datagram, Numbering, Publish, Refused};
+use niobus_codec::deliver::Marks;
+use niobus_codec::fields::Fields;
 use niobus_codec::record::{self, ReplyTo};
 
 use super::Engine;
-use super::lifecycle::shutting_down;
 use super::links::violation;
 use super::memory::Obstacle;
+use super::staging::Fate;
 use crate::refusal::Refusal;
-use crate::session::{Admitted, Parcel, Parked, Records, SessionKey, next_parcel};
+use crate::session::{Admitted, Cursor, Parcel, Parked, Records, Role, SessionKey, next_parcel};
+
+/// Numbers stay far from overflow.
+const NUMBER_MAX: u64 = i64::MAX as u64;
+
+/// What is to become of a parcel.
+enum Course {
+    Wait(Obstacle),
+    Store(Admitted),
+    /// `targets` holds its subscriptions.
+    Deliver(Admitted),
+}
 
 impl Engine {
     pub(super) fn publish(
@@ -21,15 +34,17 @@ impl Engine {
         if !session.credit.spend(publish.records.len()) {
             return Err(violation("it publishes more than its credit"));
         }
-        // Numbers stay far from overflow.
-        if publish.first <= session.intake.last || publish.first > i64::MAX as u64 {
+        let numbering = Numbering::read_fields(publish.fields).map_err(violation)?;
+        let highest = publish.first.max(numbering.first.unwrap_or(0));
+        if publish.first <= session.intake.last || highest > NUMBER_MAX {
             return Err(violation("message numbers must rise"));
         }
-        let (mut first, mut records) = (publish.first, publish.records);
+        let (mut cursor, mut records) =
+            (Cursor { number: publish.first, numbering }, publish.records);
         // The records keep their room while they are routed, since some may have to stay.
         let room = self.budget.charge(records.len());
         if session.intake.parked.is_empty()
-            && let Some(obstacle) = self.route(key, &mut first, &mut records)?
+            && let Some(obstacle) = self.route(key, &mut cursor, &mut records)?
         {
             self.wait_for(obstacle, key);
         }
@@ -39,13 +54,13 @@ impl Engine {
             return Err(violation("a record is cut short"));
         }
         let intake = &mut self.sessions[key].intake;
-        intake.last = first + u64::from(count) - 1;
+        intake.last = cursor.number + u64::from(count) - 1;
         if !records.is_empty() || !intake.parked.is_empty() {
             // An empty one costs no credit, and the next says all that it did.
             if intake.parked.back().is_some_and(|last| last.records.is_empty()) {
                 intake.parked.pop_back();
             }
-            intake.parked.push_back(Parked { first, records: self.budget.share(records) });
+            intake.parked.push_back(Parked { cursor, records: self.budget.share(records) });
         }
         Ok(())
     }
@@ -54,7 +69,7 @@ impl Engine {
     pub(super) fn route_parked(&mut self, key: SessionKey) {
         while let Some(mut parked) = self.touch(key).and_then(|s| s.intake.parked.pop_front()) {
             let mut records = &parked.records[..];
-            match self.route(key, &mut parked.first, &mut records) {
+            match self.route(key, &mut parked.cursor, &mut records) {
                 Ok(None) => {}
                 Ok(Some(obstacle)) => {
                     parked.records = parked.records.slice_ref(records);
@@ -70,79 +85,133 @@ impl Engine {
     fn route(
         &mut self,
         key: SessionKey,
-        first: &mut u64,
+        cursor: &mut Cursor,
         records: &mut &[u8],
     ) -> Result<Option<Obstacle>, Refusal> {
-        let session_id = self.sessions[key].identity.id;
+        let session = &self.sessions[key];
+        let (session_id, mut staged) = (session.identity.id, session.intake.staged_bytes > 0);
         let mut obstacle = None;
         while !records.is_empty() {
             let mut rest = *records;
             let parcel =
-                next_parcel(&mut rest, session_id, self.config.message_max, self.keys_left())
-                    .map_err(violation)?;
-            let count = parcel.count;
-            match self.route_parcel(key, parcel) {
-                Ok(None) => {}
-                Ok(found) => {
-                    obstacle = found;
+                next_parcel(&mut rest, session_id, self.config.message_max, self.keys_left());
+            let parcel = parcel.map_err(violation)?;
+            let fate = match self.course_of(&parcel, cursor.numbering.resent) {
+                Ok(Course::Wait(found)) => {
+                    obstacle = Some(found);
                     break;
                 }
-                Err(Refusal { code, text }) => {
-                    self.stats.refused += u64::from(count);
-                    self.send(
-                        key,
-                        &Datagram::Refused(Refused { first: *first, count, code, text }),
-                    );
+                Ok(Course::Store(admitted)) => {
+                    Some(self.start_storing(key, cursor, &parcel, admitted))
                 }
+                Ok(Course::Deliver(admitted)) if staged => Some(Fate::Live(admitted)),
+                Err(why) if staged => Some(Fate::Refused(why)),
+                Ok(Course::Deliver(admitted)) => {
+                    let records = Records::new(parcel.records, parcel.count);
+                    if let Err(why) = self.deliver_live(key, parcel.topic, records, admitted) {
+                        self.refuse(key, cursor.number, parcel.count, why);
+                    }
+                    None
+                }
+                Err(why) => {
+                    self.refuse(key, cursor.number, parcel.count, why);
+                    None
+                }
+            };
+            if let Some(fate) = fate {
+                self.stage(key, cursor.number, &parcel, fate);
+                staged = true;
             }
             *records = rest;
-            *first += u64::from(count);
+            cursor.advance(parcel.count);
         }
-        self.sessions[key].intake.settled = *first - 1;
+        let intake = &mut self.sessions[key].intake;
+        intake.routed = cursor.number - 1;
+        if !staged {
+            intake.settled = intake.routed;
+        }
         Ok(obstacle)
     }
 
     #[inline]
-    fn route_parcel(
-        &mut self,
-        publisher: SessionKey,
-        parcel: Parcel<'_>,
-    ) -> Result<Option<Obstacle>, Refusal> {
+    fn course_of(&mut self, parcel: &Parcel<'_>, resent: bool) -> Result<Course, Refusal> {
         if self.closing_at.is_some() {
-            return Err(shutting_down());
+            return Ok(Course::Wait(Obstacle::Shutdown));
         }
         // Before the verdict, since a refusal takes memory too.
         if self.budget.is_overdrawn() {
-            return Ok(Some(Obstacle::Memory));
+            return Ok(Course::Wait(Obstacle::Memory));
         }
-        let admitted = parcel.verdict?;
-        let records = Records::new(parcel.records, parcel.count);
-        if let Admitted::Reply(to) = admitted {
+        let admitted = parcel.verdict.clone()?;
+        self.find_targets(parcel.topic);
+        if let Some(queue) = self.overflowing_target() {
+            return Ok(Course::Wait(Obstacle::Queue(queue)));
+        }
+        if !matches!(admitted.role, Role::Reply(_)) && self.must_store(parcel, admitted)? {
+            return Ok(Course::Store(admitted));
+        }
+        if resent {
+            return Err(Refusal::new(
+                Code::OutcomeUnknown,
+                "it was sent in a session that was lost",
+            ));
+        }
+        Ok(Course::Deliver(admitted))
+    }
+
+    #[inline]
+    pub(super) fn find_targets(&mut self, topic: &[u8]) {
+        self.targets.clear();
+        if !topic.is_empty() {
+            self.router.find(topic, &mut self.targets);
+        }
+    }
+
+    /// Gives messages that are not stored to `targets`, or a reply to its asker.
+    #[inline]
+    pub(super) fn deliver_live(
+        &mut self,
+        publisher: SessionKey,
+        topic: &[u8],
+        records: Records<'_>,
+        admitted: Admitted,
+    ) -> Result<(), Refusal> {
+        let records = records.marked(Marks { ttl_ms: admitted.ttl_ms, ..Marks::default() });
+        if let Role::Reply(to) = admitted.role {
             self.route_reply(to, &records)?;
         } else {
-            self.targets.clear();
-            self.router.find(parcel.topic, &mut self.targets);
-            if let Some(queue) = self.overflowing_target() {
-                return Ok(Some(Obstacle::Queue(queue)));
-            }
             if self.keys_left() == 0 {
-                self.check_room_for_key(parcel.records)?;
+                self.check_room_for_key(records.bytes)?;
             }
-            let heard = self.offer_to_targets(&records, Some(publisher));
-            if admitted == Admitted::Request && !heard {
-                let text =
-                    format!("nobody subscribes to {}", String::from_utf8_lossy(parcel.topic));
+            if !self.offer_to_targets(&records, Some(publisher)) && admitted.role == Role::Request {
+                let text = format!("nobody subscribes to {}", String::from_utf8_lossy(topic));
                 return Err(Refusal::new(Code::NoResponders, text));
             }
+            if admitted.retain {
+                self.retained.set(records.bytes, records.marks, self.now);
+            }
         }
-        self.stats.published += u64::from(parcel.count);
-        self.stats.published_bytes += parcel.records.len() as u64;
-        Ok(None)
+        self.count_published(&records);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn count_published(&mut self, records: &Records<'_>) {
+        self.stats.published += u64::from(records.count);
+        self.stats.published_bytes += records.bytes.len() as u64;
+    }
+
+    pub(super) fn refuse(&mut self, key: SessionKey, first: u64, count: u32, why: Refusal) {
+        self.stats.refused += u64::from(count);
+        self.send(
+            key,
+            &Datagram::Refused(Refused { first, count, code: why.code, text: why.text }),
+        );
     }
 
     /// A run is no longer than this, so that the message which meets the limit is alone.
     #[inline]
-    fn keys_left(&self) -> usize {
+    pub(super) fn keys_left(&self) -> usize {
         self.config.keys_max.saturating_sub(self.stats.open_keys)
     }
 

@@ -8,66 +8,114 @@ use niobus_codec::deliver::REPLIES;
 use niobus_codec::{Code, topic};
 
 use super::groups::Orphans;
+use super::replay::start_of;
 use super::timers::Timer;
 use super::{Caller, Engine, Target};
 use crate::refusal::Refusal;
-use crate::session::{Policy, Queue, QueueKey, SessionKey, Window};
+use crate::session::{GroupKey, Policy, Queue, QueueKey, Records, SessionKey, Window};
+use crate::store::Start;
 
 /// Patterns leave the router this many at a time, so that a client with a great many of them
 /// does not stall publishing when it goes.
 const RETIRE_PER_TURN_MAX: usize = 2048;
 const RETIRE_PAUSE: Duration = Duration::from_millis(1);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Live,
+    Member(GroupKey),
+    Durable,
+    Replay(Start),
+}
+
 impl Engine {
     pub(super) fn subscribe(&mut self, key: SessionKey, subscribe: &Subscribe) {
-        let outcome = self.try_subscribe(key, subscribe);
-        self.respond(Caller::Session(key, subscribe.id), outcome.map(|()| Answer::default()));
-        if let Some(group) =
-            self.sessions[key].queues.get(&subscribe.id).and_then(|queue| self.queues[*queue].group)
-        {
-            self.serve_group(group);
+        let caller = Caller::Session(key, subscribe.id);
+        let (queue, kind) = match self.admit_subscription(key, subscribe) {
+            Ok(admitted) => admitted,
+            Err(why) => return self.respond(caller, Err(why)),
+        };
+        let patterns = &mut self.queues[queue].patterns;
+        let target = Target { queue, index: patterns.len() as u32 };
+        patterns.push(subscribe.pattern.as_str().into());
+        self.stats.subscriptions += 1;
+        if kind != Kind::Durable {
+            self.respond(caller, Ok(Answer::default()));
+        }
+        match kind {
+            Kind::Live => {
+                self.router.insert(&subscribe.pattern, target);
+                self.give_retained(target, &subscribe.pattern);
+            }
+            Kind::Member(group) => self.join_group(queue, group, subscribe),
+            Kind::Durable => self.start_joining(queue, subscribe),
+            Kind::Replay(start) => self.start_replay(queue, start),
         }
     }
 
-    fn try_subscribe(&mut self, key: SessionKey, subscribe: &Subscribe) -> Result<(), Refusal> {
+    fn admit_subscription(
+        &mut self,
+        key: SessionKey,
+        subscribe: &Subscribe,
+    ) -> Result<(QueueKey, Kind), Refusal> {
+        let bad_call = |text| Err(Refusal::new(Code::BadCall, text));
         topic::check_pattern(&subscribe.pattern)
             .map_err(|error| Refusal::new(Code::BadPattern, error))?;
         if self.stats.subscriptions >= self.config.subscriptions_max {
             let text = format!("the limit of {} is reached", self.config.subscriptions_max);
             return Err(Refusal::new(Code::TooManySubscriptions, text));
         }
-        let queue_key = match subscribe.shares {
-            0 => self.new_queue(key, subscribe)?,
-            first if subscribe.group.is_empty() => self.shared_queue(key, first, subscribe.id)?,
-            _ => return Err(Refusal::new(Code::BadCall, "a group's member shares no queue")),
-        };
-        let queue = &mut self.queues[queue_key];
-        if queue.group.is_none() {
-            let target = Target { queue: queue_key, index: queue.patterns.len() as u32 };
-            self.router.insert(&subscribe.pattern, target);
+        let asked =
+            (!subscribe.group.is_empty(), !subscribe.durable.is_empty(), start_of(subscribe));
+        if subscribe.shares != 0 {
+            return match self.shared_queue(key, subscribe).filter(|_| asked == (false, false, None))
+            {
+                Some(queue) => Ok((queue, Kind::Live)),
+                None => bad_call("only plain subscriptions with consecutive ids share a queue"),
+            };
         }
-        queue.patterns.push(subscribe.pattern.as_str().into());
-        self.stats.subscriptions += 1;
-        Ok(())
-    }
-
-    fn new_queue(&mut self, key: SessionKey, subscribe: &Subscribe) -> Result<QueueKey, Refusal> {
         if subscribe.id == REPLIES || self.sessions[key].queues.contains_key(&subscribe.id) {
-            return Err(Refusal::new(Code::BadCall, "the subscription's id is 0 or in use"));
+            return bad_call("the subscription's id is 0 or in use");
         }
         if subscribe.window_bytes == 0 || subscribe.window_messages == 0 {
-            return Err(Refusal::new(Code::BadCall, "the window must be above 0"));
+            return bad_call("the window must be above 0");
         }
         let drops = subscribe.drop_when_full || self.config.force_drop;
         let policy = if drops { Policy::Drop } else { Policy::Wait };
+        let kind = match asked {
+            (false, false, None) => Kind::Live,
+            (true, false, None) => Kind::Member(self.group_for(subscribe, policy)?),
+            (true, ..) => {
+                return bad_call("a live group has no durable and no start: use a durable alone");
+            }
+            (false, true, _) => self.check_durable(subscribe).map(|()| Kind::Durable)?,
+            (false, false, Some(start)) => {
+                self.check_room_for_call().map(|()| Kind::Replay(start))?
+            }
+        };
         let window = Window::new(subscribe.window_bytes as usize, subscribe.window_messages);
-        let group =
-            (!subscribe.group.is_empty()).then(|| self.group_for(subscribe, policy)).transpose()?;
         let queue = self.add_queue(key, subscribe.id, policy, window);
-        if let Some(group) = group {
-            self.join_group(queue, group, subscribe);
+        self.queues[queue].shareable = kind == Kind::Live;
+        Ok((queue, kind))
+    }
+
+    /// Their own limit bounds retained values, so they need not fit the queue's.
+    fn give_retained(&mut self, target: Target, pattern: &str) {
+        for (record, marks) in self.retained.matching(pattern, self.now) {
+            let queue = &mut self.queues[target.queue];
+            if self.budget.room() == 0 {
+                queue.push_gap(1);
+                self.stats.dropped += 1;
+            } else {
+                queue.push(
+                    target.index,
+                    &Records::from_shared(&record, 1).marked(marks),
+                    &self.budget,
+                    self.now,
+                );
+            }
         }
-        Ok(queue)
+        self.list_if_ready(target.queue);
     }
 
     pub(super) fn add_queue(
@@ -82,14 +130,12 @@ impl Engine {
         queue
     }
 
-    fn shared_queue(&self, key: SessionKey, first: u32, id: u32) -> Result<QueueKey, Refusal> {
-        let is_next = |queue: &QueueKey| {
+    fn shared_queue(&self, key: SessionKey, subscribe: &Subscribe) -> Option<QueueKey> {
+        self.sessions[key].queues.get(&subscribe.shares).copied().filter(|queue| {
             let queue = &self.queues[*queue];
-            queue.group.is_none() && u64::from(first) + queue.patterns.len() as u64 == u64::from(id)
-        };
-        let queue = self.sessions[key].queues.get(&first).copied().filter(is_next);
-        queue
-            .ok_or_else(|| Refusal::new(Code::BadCall, "that queue cannot be shared under this id"))
+            queue.shareable
+                && u64::from(queue.id) + queue.patterns.len() as u64 == u64::from(subscribe.id)
+        })
     }
 
     pub(super) fn unsubscribe(&mut self, key: SessionKey, id: u32) {
@@ -116,6 +162,7 @@ impl Engine {
 
     pub(super) fn retire_queue(&mut self, key: QueueKey) {
         self.release_holds(key);
+        self.replays.remove(&key);
         let Some(queue) = self.queues.remove(key) else { return };
         if self.retiring.is_empty() {
             self.timers.set(self.now, Timer::Retire);

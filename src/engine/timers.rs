@@ -17,6 +17,8 @@ pub(super) enum Timer {
     Grace(SessionKey),
     Stall(QueueKey),
     Sweep(GroupKey),
+    Feed(GroupKey),
+    Replay(QueueKey),
     Scarcity,
     Retire,
     Shutdown,
@@ -50,6 +52,8 @@ impl Engine {
 
                 Timer::Stall(queue) => self.check_stall(queue, at),
                 Timer::Sweep(group) => self.sweep_routes(group, at),
+                Timer::Feed(group) => self.wake_feed(group, at),
+                Timer::Replay(queue) => self.retry_replay(queue),
                 Timer::Scarcity => self.relieve_scarcity(),
                 Timer::Retire => return self.retire_some_patterns(),
                 Timer::Shutdown => self.continue_shutdown(),

@@ -44,6 +44,13 @@ impl<T: Copy + Eq + Hash> Router<T> {
         }
     }
 
+    #[inline]
+    pub(crate) fn matches_any(&self, topic: &[u8]) -> bool {
+        let mut any = self.literal.contains_key(topic);
+        self.wildcard.visit(topic, &mut |_| any = true);
+        any
+    }
+
     /// Adds every target whose pattern matches `topic` to `found`.
     #[inline]
     pub(crate) fn find(&self, topic: &[u8], found: &mut Vec<T>) {

@@ -1,6 +1,7 @@
 //! Messages that wait for a subscriber, in order, with the gaps between them.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use bytes::{Buf, Bytes, BytesMut};
 use niobus_codec::deliver::Marks;
@@ -21,7 +22,13 @@ pub(super) struct Backlog {
 }
 
 enum Entry {
-    Run { subscription: u32, count: u32, place: Place, marks: Option<Box<Marks>> },
+    Run {
+        subscription: u32,
+        count: u32,
+        place: Place,
+        marks: Option<Box<(Marks, Instant)>>,
+    },
+    /// With 0 for messages that nobody could count.
     Gap(u64),
 }
 
@@ -32,8 +39,13 @@ enum Place {
 
 /// The front of a backlog.
 pub(super) enum Front<'a> {
-    Run { subscription: u32, records: Records<'a> },
+    Run {
+        subscription: u32,
+        records: Records<'a>,
+    },
     Gap(u64),
+    /// Their time to live ran out while they waited.
+    Expired,
 }
 
 impl Backlog {
@@ -56,7 +68,13 @@ impl Backlog {
         self.charge.bytes() + self.shared_bytes
     }
 
-    pub(super) fn push(&mut self, subscription: u32, records: &Records<'_>, budget: &Budget) {
+    pub(super) fn push(
+        &mut self,
+        subscription: u32,
+        records: &Records<'_>,
+        budget: &Budget,
+        now: Instant,
+    ) {
         let (bytes, count) = (records.bytes.len(), records.count);
         let place = match records.shared(budget) {
             Some(shared) => {
@@ -70,12 +88,12 @@ impl Backlog {
                 Place::Copied(bytes)
             }
         };
-        let marks = (records.marks != Marks::default()).then(|| Box::new(records.marks));
+        let marks = (records.marks != Marks::default()).then(|| Box::new((records.marks, now)));
         self.entries.push_back(Entry::Run { subscription, count, place, marks });
     }
 
     pub(super) fn push_gap(&mut self, count: u64) {
-        if let Some(Entry::Gap(missed)) = self.entries.back_mut() {
+        if let Some(Entry::Gap(missed @ 1..)) = self.entries.back_mut().filter(|_| count > 0) {
             *missed += count;
         } else {
             self.charge.add(ENTRY_BYTES);
@@ -88,7 +106,13 @@ impl Backlog {
     }
 
     /// Removes the first entry, or as much of it as the limits allow, and passes that to `take`.
-    pub(super) fn pop(&mut self, count_max: u32, bytes_max: usize, take: impl FnOnce(Front<'_>)) {
+    pub(super) fn pop(
+        &mut self,
+        count_max: u32,
+        bytes_max: usize,
+        now: Instant,
+        take: impl FnOnce(Front<'_>),
+    ) {
         let mut freed_bytes = 0;
         let finished = match self.entries.front_mut() {
             None => return,
@@ -97,31 +121,41 @@ impl Backlog {
                 true
             }
             Some(Entry::Run { subscription, count, place, marks }) => {
-                let (subscription, marks) =
-                    (*subscription, marks.as_deref().copied().unwrap_or_default());
+                let subscription = *subscription;
+                let aged = marks
+                    .as_deref()
+                    .map_or(Some(Marks::default()), |(marks, since)| marks.aged(now - *since));
+                let take = |records: Records<'_>| {
+                    take(match aged {
+                        Some(marks) => Front::Run { subscription, records: records.marked(marks) },
+                        None => Front::Expired,
+                    })
+                };
                 let all = match place {
                     Place::Copied(bytes) => &self.copied[..*bytes],
                     Place::Shared(shared) => shared,
                 };
-                let (taken, bytes) = if *count <= count_max && all.len() <= bytes_max {
-                    (*count, all.len())
-                } else {
-                    record::prefix(all, count_max, bytes_max)
-                };
+                let (taken, bytes) =
+                    if aged.is_none() || *count <= count_max && all.len() <= bytes_max {
+                        (*count, all.len())
+                    } else {
+                        record::prefix(all, count_max, bytes_max)
+                    };
                 match place {
                     Place::Copied(left) => {
-                        let records = Records::new(&self.copied[..bytes], taken).marked(marks);
-                        take(Front::Run { subscription, records });
+                        take(Records::new(&self.copied[..bytes], taken));
                         self.copied.advance(bytes);
                         *left -= bytes;
                         freed_bytes = bytes;
                     }
                     Place::Shared(shared) => {
                         let part = shared.split_to(bytes);
-                        let records = Records::from_shared(&part, taken).marked(marks);
-                        take(Front::Run { subscription, records });
+                        take(Records::from_shared(&part, taken));
                         self.shared_bytes -= bytes;
                     }
+                }
+                if let Some((marks, _)) = marks.as_deref_mut() {
+                    *marks = marks.after(taken);
                 }
                 *count -= taken;
                 *count == 0

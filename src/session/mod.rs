@@ -21,7 +21,7 @@ use crate::budget::Budget;
 use crate::transport::ConnectionId;
 
 pub(crate) use credit::Credit;
-pub(crate) use intake::{Admitted, Intake, Parcel, Parked, next_parcel};
+pub(crate) use intake::{Admitted, Cursor, Intake, Parcel, Parked, Role, next_parcel};
 pub(crate) use queue::{Policy, Queue, Window};
 pub(crate) use records::Records;
 pub(crate) use stream::Stream;
@@ -57,6 +57,7 @@ pub(crate) struct Identity {
     pub(crate) name: Arc<str>,
     pub(crate) token: Secret,
     pub(crate) instance: Secret,
+    pub(crate) producer: Secret,
     pub(crate) attempt: u64,
     pub(crate) address: SocketAddr,
 }

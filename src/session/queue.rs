@@ -18,6 +18,8 @@ pub(crate) struct Queue {
     pub(crate) patterns: Vec<Box<str>>,
     pub(crate) policy: Policy,
     pub(crate) window: Window,
+    /// Further subscriptions may share it.
+    pub(crate) shareable: bool,
     /// Listed in its session's `ready`.
     pub(crate) listed: bool,
     /// When the subscriber last consumed, or last had nothing to consume.
@@ -112,6 +114,7 @@ impl Queue {
             patterns: Vec::with_capacity(1),
             policy,
             window,
+            shareable: false,
             listed: false,
             progress_at: now,
             stalled: false,
@@ -166,7 +169,7 @@ impl Queue {
         now: Instant,
     ) {
         self.note_arrival(now);
-        self.backlog.push(self.id + index, records, budget);
+        self.backlog.push(self.id + index, records, budget, now);
     }
 
     /// A subscriber that had nothing to do has not been slow.
@@ -181,6 +184,10 @@ impl Queue {
         self.backlog.push_gap(count);
     }
 
+    pub(crate) fn push_uncounted_gap(&mut self) {
+        self.backlog.push_gap(0);
+    }
+
     /// Drops the backlog in favour of a gap. Returns how many messages that was.
     pub(crate) fn shed(&mut self) -> u64 {
         self.backlog.shed()
@@ -193,22 +200,26 @@ impl Queue {
     }
 
     /// Sends the front of a ready backlog. Returns the messages and bytes that it took.
-    pub(crate) fn send_next(&mut self, stream: &mut Stream, budget: &Budget) -> (u32, usize) {
+    pub(crate) fn send_next(
+        &mut self,
+        stream: &mut Stream,
+        budget: &Budget,
+        now: Instant,
+    ) -> (u32, usize) {
         let Queue { id, window, backlog, .. } = self;
         let count_max = window.messages_max.saturating_sub(window.messages);
         let mut sent = (0, 0);
-        backlog.pop(
-            count_max,
-            window.bytes_max.saturating_sub(window.bytes),
-            |front| match front {
+        backlog.pop(count_max, window.bytes_max.saturating_sub(window.bytes), now, |front| {
+            match front {
                 Front::Gap(count) => stream.send(&Datagram::Gap(Gap { subscription: *id, count })),
+                Front::Expired => {}
                 Front::Run { subscription, records } => {
                     window.fill(&records);
                     stream.deliver(subscription, &records, budget);
                     sent = (records.count, records.bytes.len());
                 }
-            },
-        );
+            }
+        });
         sent
     }
 }

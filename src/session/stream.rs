@@ -106,7 +106,7 @@ impl Stream {
                 header
             }
         };
-        self.last_run = Some((subscription, records.marks, header));
+        self.last_run = Some((subscription, records.marks.after(records.count), header));
         match shared {
             Some(tail) => self.seal(tail),
             None => self.open.extend_from_slice(records.bytes),

@@ -16,7 +16,7 @@ use niobus_codec::frame::FrameError;
 pub(crate) use acceptor::Acceptor;
 pub(crate) use connection::{Connection, ConnectionId};
 pub(crate) use pools::Pools;
-pub(crate) use workers::{run_reader, run_writer};
+pub(crate) use workers::{run_reader, run_writer, write_through};
 
 /// What the workers tell the layer above. Calls about one connection's input come from one thread,
 /// in order. None may wait for I/O.

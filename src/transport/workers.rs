@@ -49,6 +49,11 @@ pub(crate) fn run_writer(index: usize, pools: &Pools, service: &dyn Service) {
     }
 }
 
+/// Does what a reader does at the end of a batch, for another thread that has caused output.
+pub(crate) fn write_through(pools: &Pools, service: &dyn Service) {
+    Output::new(pools, service).write_through();
+}
+
 #[derive(Default)]
 struct Turn {
     bytes: usize,

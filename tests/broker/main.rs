@@ -4,5 +4,6 @@ mod client_faults;
 mod messaging;
 mod protocol;
 mod sessions;
+mod stored;
 mod support;
 mod transport_faults;

@@ -135,7 +135,8 @@ impl Sim {
     pub(super) fn connect(&mut self, index: usize) {
         self.links_opened += 1;
         let id = ConnectionId(self.links_opened);
-        let entropy = Entropy { session: id.0, token: Secret(u128::from(id.0).to_le_bytes()) };
+        let secret = Secret(u128::from(id.0).to_le_bytes());
+        let entropy = Entropy { session: id.0, token: secret, producer: secret };
         self.engine.opened(id, ([127, 0, 0, 1], 1).into(), entropy);
         let peer = &mut self.peers[index];
         (peer.link, peer.closed) = (Some((id, Decoder::new(1 << 21))), None);

@@ -1,0 +1,227 @@
+//! The engine's side of the store: what it has asked, and what it does with the answers.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use niobus_codec::Code;
+use niobus_codec::admin::Answer as CallAnswer;
+use niobus_codec::datagram::{Call, Row, Subscribe, Verb};
+
+use super::{Caller, Engine};
+use crate::dispatch::messages_of;
+use crate::refusal::Refusal;
+use crate::routing::Router;
+use crate::session::{GroupKey, QueueKey, SessionKey};
+use crate::store::{Answer, DurableId, DurableSpec, Event, Recovered, Request, Settle, Ticket};
+
+/// Further calls that need the store are told to try again.
+const CALLS_MAX: usize = 4096;
+
+pub(super) struct Storage {
+    pub(super) durables: BTreeMap<DurableId, Durable>,
+    pub(super) by_name: HashMap<String, DurableId>,
+    patterns: Router<DurableId>,
+    requests: Vec<(Ticket, Request)>,
+    purposes: HashMap<Ticket, Purpose>,
+    last_ticket: Ticket,
+    /// How many of `purposes` are clients' calls.
+    calls: usize,
+}
+
+pub(super) struct Durable {
+    pub(super) spec: DurableSpec,
+    /// While it has members.
+    pub(super) team: Option<GroupKey>,
+    /// Until these are stored, the store would give out their messages again.
+    pub(super) settles_under_way: usize,
+}
+
+/// Why the store was asked.
+pub(super) enum Purpose {
+    Append(SessionKey),
+    Join(QueueKey, Box<Subscribe>),
+    Call(Caller),
+    Settle(DurableId),
+    Scan(GroupKey),
+    Refetch(GroupKey),
+    Replay(QueueKey),
+}
+
+pub(super) fn no_storage() -> Refusal {
+    Refusal::new(Code::NoStorage, "this broker keeps nothing on disk: give it a data directory")
+}
+
+impl Storage {
+    /// Whether any durable's pattern matches.
+    #[inline]
+    pub(super) fn collects(&self, topic: &[u8]) -> bool {
+        !self.durables.is_empty() && self.patterns.matches_any(topic)
+    }
+
+    fn set_durable(&mut self, id: DurableId, spec: DurableSpec) {
+        if let Some(durable) = self.durables.get_mut(&id) {
+            durable.spec = spec;
+            return;
+        }
+        self.patterns.insert(&spec.pattern, id);
+        self.by_name.insert(spec.name.clone(), id);
+        self.durables.insert(id, Durable { spec, team: None, settles_under_way: 0 });
+    }
+
+    fn remove_durable(&mut self, id: DurableId) -> Option<Durable> {
+        let durable = self.durables.remove(&id)?;
+        self.patterns.remove(&durable.spec.pattern, id);
+        self.by_name.remove(&durable.spec.name);
+        Some(durable)
+    }
+}
+
+impl Engine {
+    /// Gives the engine a store, as that was found at start.
+    pub(crate) fn attach_store(&mut self, recovered: Recovered) {
+        let storage = self.storage.insert(Storage {
+            durables: BTreeMap::new(),
+            by_name: HashMap::default(),
+            patterns: Router::new(),
+            requests: Vec::new(),
+            purposes: HashMap::default(),
+            last_ticket: 0,
+            calls: 0,
+        });
+        recovered.durables.into_iter().for_each(|(id, spec)| storage.set_durable(id, spec));
+        for run in &recovered.retained {
+            for message in messages_of(run, run.records.clone(), self.now) {
+                self.retained.set(&message.record, message.marks(self.now), self.now);
+            }
+        }
+    }
+
+    /// What to submit to the store. Call it after [`Engine::actions`].
+    pub(crate) fn store_requests(&mut self) -> Option<std::vec::Drain<'_, (Ticket, Request)>> {
+        let requests = self.storage.as_mut().map(|storage| &mut storage.requests);
+        requests.filter(|requests| !requests.is_empty()).map(|requests| requests.drain(..))
+    }
+
+    pub(crate) fn store_event(&mut self, event: Event) {
+        let Some(storage) = &mut self.storage else { return };
+        match event {
+            Event::Answer(ticket, outcome) => {
+                let Some(purpose) = storage.purposes.remove(&ticket) else { return };
+                storage.calls -=
+                    usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+                self.store_answered(ticket, purpose, outcome);
+            }
+            Event::DurableSet(id, spec) => storage.set_durable(id, spec),
+            Event::DurableDeleted(id) => {
+                if let Some(team) = storage.remove_durable(id).and_then(|durable| durable.team) {
+                    self.end_members(
+                        team,
+                        &Refusal::new(Code::NotFound, "the durable was deleted"),
+                    );
+                }
+            }
+            Event::Grown(durables) => {
+                durables.into_iter().for_each(|id| self.change_feed(id, |feed| feed.grown()));
+                self.continue_replays();
+            }
+            Event::Revived(id, positions) => self.change_feed(id, |feed| feed.revived(positions)),
+        }
+    }
+
+    fn store_answered(
+        &mut self,
+        ticket: Ticket,
+        purpose: Purpose,
+        outcome: Result<Answer, Refusal>,
+    ) {
+        let unexpected = || Refusal::new(Code::StoreFailed, "the store answered something else");
+        let fetched = |outcome: Result<Answer, Refusal>| match outcome? {
+            Answer::Fetched(fetched) => Ok(fetched),
+            _ => Err(unexpected()),
+        };
+        match purpose {
+            Purpose::Append(session) => {
+                let placed = outcome.and_then(|answer| match answer {
+                    Answer::Appended(placed) => Ok(placed),
+                    _ => Err(unexpected()),
+                });
+                self.appended(session, ticket, placed);
+            }
+            Purpose::Join(queue, subscribe) => {
+                self.finish_joining(queue, &subscribe, outcome.map(drop))
+            }
+            Purpose::Call(caller) => {
+                let rows = outcome.map(|answer| self.rows_of(answer));
+                self.respond(caller, rows.map(|rows| CallAnswer { rows, ..CallAnswer::default() }));
+            }
+            Purpose::Settle(id) => self.settled(id, outcome.map(drop)),
+            Purpose::Scan(team) => self.feed_fetched(team, true, fetched(outcome)),
+            Purpose::Refetch(team) => self.feed_fetched(team, false, fetched(outcome)),
+            Purpose::Replay(queue) => self.replay_fetched(queue, fetched(outcome)),
+        }
+    }
+
+    fn rows_of(&self, answer: Answer) -> Vec<Row> {
+        match answer {
+            Answer::Durables(mut all) => {
+                all.sort_unstable_by(|a, b| a.spec.name.cmp(&b.spec.name));
+                let row =
+                    |facts| Row { durable: Some(self.describe_durable(facts)), ..Row::default() };
+                all.into_iter().map(row).collect()
+            }
+            Answer::DeadLetters(letters) => letters
+                .into_iter()
+                .map(|letter| Row { dead_letter: Some(letter), ..Row::default() })
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Passes on an operator's call about durables.
+    pub(super) fn call_store(&mut self, caller: Caller, call: &Call) {
+        let (name, position) = (call.name.clone(), call.position);
+        let request = match call.verb {
+            Verb::Durables | Verb::AwaitAcks if self.storage.is_none() => {
+                return self.respond(caller, Ok(CallAnswer::default()));
+            }
+            Verb::Durables => Request::ListDurables,
+            Verb::DeleteDurable => Request::Delete { name },
+            Verb::DeadLetters => {
+                Request::ListDeadLetters { name, after: position.unwrap_or_default() }
+            }
+            Verb::ResendDead => Request::Revive { name, position, discard: false },
+            Verb::DiscardDead => Request::Revive { name, position, discard: true },
+            // Answers come in order, so that of an empty change comes after all before it.
+            Verb::AwaitAcks => Request::Settle(Settle::default()),
+            _ => {
+                return self.respond(
+                    caller,
+                    Err(Refusal::new(Code::BadCall, "this broker does not know that call")),
+                );
+            }
+        };
+        match self.check_room_for_call() {
+            Ok(()) => {
+                self.serve_feeds();
+                self.ask_store(request, Purpose::Call(caller));
+            }
+            Err(why) => self.respond(caller, Err(why)),
+        }
+    }
+
+    pub(super) fn check_room_for_call(&self) -> Result<(), Refusal> {
+        match self.storage.as_ref().ok_or_else(no_storage)?.calls {
+            ..CALLS_MAX => Ok(()),
+            _ => Err(Refusal::new(Code::QueueFull, "too many calls are waiting for the store")),
+        }
+    }
+
+    pub(super) fn ask_store(&mut self, request: Request, purpose: Purpose) -> Ticket {
+        let Some(storage) = &mut self.storage else { return 0 };
+        storage.last_ticket += 1;
+        storage.calls += usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+        storage.requests.push((storage.last_ticket, request));
+        storage.purposes.insert(storage.last_ticket, purpose);
+        storage.last_ticket
+    }
+}
