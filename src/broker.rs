@@ -43,7 +43,7 @@ impl Broker {
 
     /// The counters and gauges as they stand.
     pub fn stats(&self) -> Stats {
-        self.driver.with_engine(|engine| engine.stats())
+        self.driver.stats()
     }
 
     /// An operator's calls: listings, drain, kick and so on.

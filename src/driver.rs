@@ -14,6 +14,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::config::Config;
 use crate::engine::{Action, Caller, Engine, Entropy};
+use crate::stats::Stats;
 use crate::store::{Event, Recovered, Store};
 use crate::transport::{self, Connection, ConnectionId, Pools, Service};
 
@@ -75,6 +76,13 @@ impl Driver {
         // The last acks may still be with the engine.
         self.with_engine(|_| ());
         self.store.as_ref().map_or(Ok(()), Store::stop)
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats {
+            store_bytes: self.store.as_ref().map_or(0, Store::disk_bytes),
+            ..self.lock().engine.stats()
+        }
     }
 
     /// Runs `change` from a thread that is not a worker, and sees to its output.

@@ -14,6 +14,8 @@ pub struct Stats {
     pub open_keys: usize,
     /// Bytes of the memory limit in use, by messages and by credit granted to publishers.
     pub memory_bytes: usize,
+    /// Bytes that the store takes on disk.
+    pub store_bytes: u64,
     /// Messages accepted from publishers.
     pub published: u64,
     /// Bytes of those messages, with their topics and properties.

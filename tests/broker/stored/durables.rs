@@ -47,7 +47,10 @@ fn a_restart_is_noticed_and_an_old_ack_settles_nothing() {
 
     let again = expect(&member, "one");
     assert!(client.events().take(3).any(|event| matches!(event, Event::SessionLost { .. })));
-    assert_eq!((old.ack().unwrap_err().code(), again.position()), (Some(Code::Stale), old.position()));
+    assert_eq!(
+        (old.ack().unwrap_err().code(), again.position()),
+        (Some(Code::Stale), old.position())
+    );
     client.flush().unwrap();
     assert_eq!(site.info().backlog, 1);
     again.ack().unwrap();
@@ -101,7 +104,10 @@ fn a_failing_message_is_retried_in_order_and_ends_as_a_dead_letter_to_be_resent(
 
     let (admin, member) = (site.broker().admin(), site.member());
     let letter = admin.dead_letters("d", None).unwrap().remove(0);
-    assert_eq!((Some(letter.position), letter.attempts, &*letter.preview), (first.position(), 3, "K1"));
+    assert_eq!(
+        (Some(letter.position), letter.attempts, &*letter.preview),
+        (first.position(), 3, "K1")
+    );
     assert!(["no such port", "it was not acknowledged in time"].contains(&&*letter.reason));
     admin.resend_dead("d", None).unwrap();
     assert_eq!(expect(&member, "K1").attempt(), 1);
@@ -116,7 +122,10 @@ fn the_deadline_runs_from_receipt_and_can_be_extended() {
     let extended = expect(&member, "extended");
     extended.extend(PATIENCE).unwrap();
     // Another durable's redelivery shows that a deadline's time has passed.
-    let clock = site.client().subscribe(durable().durable("e").ack_wait(12 * SOON).start_at(Start::Beginning)).unwrap();
+    let clock = site
+        .client()
+        .subscribe(durable().durable("e").ack_wait(12 * SOON).start_at(Start::Beginning))
+        .unwrap();
     while next(&clock).attempt() == 1 {}
 
     let buffered = expect(&member, "buffered");
@@ -135,7 +144,9 @@ fn a_slow_member_leaves_the_backlog_to_a_second_and_its_own_when_it_stops() {
     let second = site.member();
     (0..998).for_each(|_| next(&second).ack().unwrap());
     drop(slow);
-    let mut rest = [(); 2].map(|()| next(&second)).map(|m| (text(&m).to_owned(), m.attempt(), m.possibly_seen()));
+    let mut rest = [(); 2]
+        .map(|()| next(&second))
+        .map(|m| (text(&m).to_owned(), m.attempt(), m.possibly_seen()));
     rest.sort();
     assert_eq!((&*rest[0].0, rest[0].1, rest[1].1, rest[1].2), ("0", 2, 1, true));
 }
@@ -175,7 +186,8 @@ fn a_key_is_in_order_and_at_one_member_while_members_fail_and_leave() {
     let site = Site::with(|settings| settings.attempts_max(1000));
     drop(site.member());
     let client = site.client();
-    let message = |number: usize| Message::new("t.a", number.to_string()).with_key((number % 20).to_string());
+    let message =
+        |number: usize| Message::new("t.a", number.to_string()).with_key((number % 20).to_string());
     (0..TOTAL).for_each(|number| client.publish(message(number)).unwrap());
     let (latest, done, start) = (Mutex::new(HashMap::new()), AtomicUsize::new(0), Instant::now());
     let work = |random: &mut fastrand::Rng| {

@@ -33,7 +33,9 @@ fn a_message_whose_receipt_was_lost_is_stored_once_even_after_it_was_consumed() 
     let live = producer.publish_tracked(Message::new("live", "")).unwrap();
     let delivery = expect(&member, "once");
     delivery.ack().unwrap();
-    eventually("it is consumed", || site.info().backlog == 0 && site.broker().stats().published == 3);
+    eventually("it is consumed", || {
+        site.info().backlog == 0 && site.broker().stats().published == 3
+    });
     lossy.go_down();
     site.restart();
     lossy.heal();
@@ -69,13 +71,19 @@ fn a_full_store_names_the_durable_lets_nothing_overtake_and_recovers() {
     let client = site.client();
     let live = client.subscribe("t.>").unwrap();
     // Small ones would still fit where a large one did not.
-    let body = |number: usize| format!("{number:0$}", if number.is_multiple_of(2) { 60_000 } else { 10 });
-    let pending = (0..400).map_while(|number| client.publish_tracked(Message::new("t.a", body(number))).ok());
-    let outcomes: Vec<_> = pending.collect::<Vec<_>>().into_iter().map(|pending| pending.wait()).collect();
+    let body =
+        |number: usize| format!("{number:0$}", if number.is_multiple_of(2) { 60_000 } else { 10 });
+    let pending =
+        (0..400).map_while(|number| client.publish_tracked(Message::new("t.a", body(number))).ok());
+    let outcomes: Vec<_> =
+        pending.collect::<Vec<_>>().into_iter().map(|pending| pending.wait()).collect();
     let stored = outcomes.iter().take_while(|outcome| outcome.is_ok()).count();
     assert!(0 < stored && stored < outcomes.len());
     for refusal in outcomes[stored..].iter().map(|outcome| outcome.as_ref().unwrap_err()) {
-        assert!(refusal.code() == Some(Code::StoreFull) && refusal.to_string().contains("\"d\""), "{refusal}");
+        assert!(
+            refusal.code() == Some(Code::StoreFull) && refusal.to_string().contains("\"d\""),
+            "{refusal}"
+        );
     }
 
     let member = site.member();
@@ -83,7 +91,9 @@ fn a_full_store_names_the_durable_lets_nothing_overtake_and_recovers() {
         expect(&member, &body(number)).ack().unwrap();
         expect(&live, &body(number));
     }
-    eventually("there is room", || client.publish_confirmed(Message::new("t.a", body(stored))).is_ok());
+    eventually("there is room", || {
+        client.publish_confirmed(Message::new("t.a", body(stored))).is_ok()
+    });
     expect(&member, &body(stored));
     expect(&live, &body(stored));
 }
@@ -112,17 +122,23 @@ fn a_time_to_live_expires_messages_on_every_path() {
         client.publish_confirmed(brief.retain()).unwrap();
     }
     eventually("the unattended backlog empties", || site.info().backlog == 0);
-    client.publish_confirmed(Message::new("t.lasting", "lasts").with_ttl(Duration::MAX).retain()).unwrap();
+    client
+        .publish_confirmed(Message::new("t.lasting", "lasts").with_ttl(Duration::MAX).retain())
+        .unwrap();
 
-    let late = [narrow(), narrow().start_at(Start::Beginning), durable().durable("absent")].map(subscribe);
+    let late =
+        [narrow(), narrow().start_at(Start::Beginning), durable().durable("absent")].map(subscribe);
     early.iter().chain(&late).for_each(|subscription| drop(expect(subscription, "lasts")));
 }
 
 #[test]
 fn the_last_value_goes_to_new_subscribers_and_outlives_a_restart() {
     let mut site = Site::with(|settings| settings.retained_max(4096));
-    let retain = |topic, body: &str| site.client().publish_confirmed(Message::new(topic, body).retain());
-    for (topic, body) in [("s.a", "old"), ("s.a", "new"), ("s.b", "gone"), ("s.b", ""), ("s.c", "also")] {
+    let retain =
+        |topic, body: &str| site.client().publish_confirmed(Message::new(topic, body).retain());
+    for (topic, body) in
+        [("s.a", "old"), ("s.a", "new"), ("s.b", "gone"), ("s.b", ""), ("s.c", "also")]
+    {
         retain(topic, body).unwrap();
     }
     assert_eq!(retain("s.d", &"x".repeat(5000)).unwrap_err().code(), Some(Code::TooManyRetained));

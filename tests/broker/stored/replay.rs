@@ -9,7 +9,8 @@ use crate::support::eventually;
 fn a_replay_starts_where_it_is_told_and_then_follows() {
     let mut site = Site::new();
     let client = site.client();
-    let store = |topic, body| client.publish_confirmed(Message::new(topic, body).persistent()).unwrap();
+    let store =
+        |topic, body| client.publish_confirmed(Message::new(topic, body).persistent()).unwrap();
     store("t.a", "first");
     let second = store("t.a", "second").position().unwrap();
     store("other", "skipped");
@@ -39,7 +40,8 @@ fn a_match_behind_a_million_others_arrives() {
     (0..1_000_000).for_each(|_| client.publish(&other).unwrap());
     client.publish_confirmed(Message::new("t.a", "found").persistent()).unwrap();
 
-    let far = [Subscribe::to("t.>"), durable()].map(|to| client.subscribe(to.start_at(Start::Beginning)).unwrap());
+    let far = [Subscribe::to("t.>"), durable()]
+        .map(|to| client.subscribe(to.start_at(Start::Beginning)).unwrap());
     site.client().publish_confirmed(Message::new("meanwhile", "").persistent()).unwrap();
     far.iter().for_each(|subscription| drop(expect(subscription, "found")));
 }
