@@ -81,7 +81,7 @@ fn a_full_store_names_the_durable_lets_nothing_overtake_and_recovers() {
     assert!(0 < stored && stored < outcomes.len());
     for refusal in outcomes[stored..].iter().map(|outcome| outcome.as_ref().unwrap_err()) {
         assert!(
-            refusal.code() == Some(Code::StoreFull) && refusal.to_string().contains("\"d\""),
+            refusal.code() == Some(Code::StoreFull) && refusal.to_string().contains("durable d "),
             "{refusal}"
         );
     }
