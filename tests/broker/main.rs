@@ -2,6 +2,7 @@
 
 mod client_faults;
 mod messaging;
+mod outbox;
 mod protocol;
 mod sessions;
 mod stored;

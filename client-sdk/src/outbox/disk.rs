@@ -121,3 +121,26 @@ fn create_dir(dir: &Path) -> io::Result<()> {
 fn sync_dir(dir: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(dir)?.sync_all() } else { Ok(()) }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outbox::tables::Change;
+
+    #[test]
+    fn a_commit_that_failed_and_yet_happened_keeps_its_number() {
+        let dir = tempfile::tempdir().unwrap();
+        let (mut disk, ..) = Disk::open(dir.path()).unwrap();
+        let append = [Change::Append { entries: vec![vec![1]], bytes_max: 100 }];
+        let failed: Result<()> = disk.with(|database| {
+            tables::commit(database, append.iter())?;
+            Err("the sync failed".into())
+        });
+        assert!(matches!(failed, Err(Error::System(_))));
+        assert!(Disk::open(dir.path()).is_err(), "the directory was let go");
+
+        let (numbers, tally) =
+            disk.with(|database| tables::commit(database, append.iter())).unwrap();
+        assert_eq!((numbers, tally.waiting), (vec![Ok(2)], 2));
+    }
+}
