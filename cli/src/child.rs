@@ -26,12 +26,13 @@ impl fmt::Display for CannotStart {
 }
 
 /// Feeds `input` to the command and returns its output. At `time_max` or a signal, the command
-/// and whatever it started are killed.
+/// and whatever it started are killed. `meanwhile` is called at each tick that it runs.
 pub(crate) fn run(
     mut command: Command,
     input: Vec<u8>,
     time_max: Duration,
     stop: &Stop,
+    mut meanwhile: impl FnMut(),
 ) -> Result<Vec<u8>> {
     let name = format!("`{}`", command.get_program().display());
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0);
@@ -55,7 +56,7 @@ pub(crate) fn run(
             Err(_) if started.elapsed() >= time_max => {
                 break format!("was killed after {time_max:?}: raise --command-timeout");
             }
-            Err(_) => {}
+            Err(_) => meanwhile(),
         }
     };
     kill(group)?;

@@ -1,7 +1,10 @@
 //! Makes messages from flags and bodies. It does no I/O.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail, ensure};
 use niobus_client::{Message, Value};
+use niobus_codec::text::parse_duration;
 use serde_json::{Map, Value as Json};
 
 /// The flags of every command that sends a message.
@@ -13,20 +16,43 @@ pub(crate) struct MessageArgs {
     /// Give the message a key
     #[arg(long)]
     key: Option<String>,
+    /// Have the broker store the message, even if no durable matches it
+    #[arg(long)]
+    persistent: bool,
+    /// Deliver the message to nobody after this long
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    ttl: Option<Duration>,
 }
 
 pub(crate) struct Composer {
     topic: String,
     key: Option<String>,
     properties: Map<String, Json>,
+    persistent: bool,
+    retain: bool,
+    ttl: Option<Duration>,
     json: bool,
     key_field: Option<String>,
 }
 
 impl Composer {
     pub(crate) fn new(topic: String, args: MessageArgs) -> Composer {
-        let properties = args.properties.into_iter().collect();
-        Composer { topic, key: args.key, properties, json: false, key_field: None }
+        let MessageArgs { properties, key, persistent, ttl } = args;
+        let properties = properties.into_iter().collect();
+        Composer {
+            topic,
+            key,
+            properties,
+            persistent,
+            retain: false,
+            ttl,
+            json: false,
+            key_field: None,
+        }
+    }
+
+    pub(crate) fn retaining(self, retain: bool) -> Composer {
+        Composer { retain, ..self }
     }
 
     /// Reads each body as a JSON object that supplies properties, and the key if a field is named.
@@ -41,6 +67,15 @@ impl Composer {
             message = message.with_key(key_from(&fields, field)?);
         } else if let Some(key) = &self.key {
             message = message.with_key(key);
+        }
+        if self.persistent {
+            message = message.persistent();
+        }
+        if self.retain {
+            message = message.retain();
+        }
+        if let Some(time) = self.ttl {
+            message = message.with_ttl(time);
         }
         for (name, json) in fields.iter().chain(&self.properties) {
             if let Some(value) = scalar(json) {

@@ -55,7 +55,7 @@ impl ClientArgs {
         Ok(Link { client, events, drained: false })
     }
 
-    fn options(&self) -> Result<Options> {
+    pub(crate) fn options(&self) -> Result<Options> {
         let mut options = match &self.config {
             Some(path) => Options::from_profile(path, &self.profile)?,
             None => Options::new(),
@@ -72,32 +72,6 @@ impl ClientArgs {
         }
         Ok(options)
     }
-}
-
-/// The flags that `sub` and `reply` share.
-#[derive(clap::Args)]
-pub(crate) struct SubscribeArgs {
-    /// The topics to receive: `*` is one token, a final `>` is one or more; quote it
-    #[arg(value_parser = pattern)]
-    pattern: String,
-    /// Share the messages with the other members of this group
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
-}
-
-impl SubscribeArgs {
-    pub(crate) fn subscribe(&self) -> Subscribe {
-        let mut subscribe = Subscribe::to(&self.pattern);
-        if let Some(group) = &self.group {
-            subscribe = subscribe.group(group);
-        }
-        subscribe
-    }
-}
-
-fn pattern(text: &str) -> Result<String> {
-    niobus_codec::topic::check_pattern(text)?;
-    Ok(text.to_owned())
 }
 
 /// A client, and its events.
@@ -124,6 +98,15 @@ impl Link {
                 self.drained = *event == Event::Drained;
             }
         })
+    }
+
+    /// Waits until the broker has stored every ack. After a signal it waits only briefly.
+    pub(crate) fn confirm_acks(&self, stop: &Stop) -> Result<()> {
+        let flushed = match stop.check() {
+            Ok(()) => self.client.flush(),
+            Err(_) => self.client.with_timeout(LEAVE_TIME_MAX).flush(),
+        };
+        flushed.context("the last acks are not confirmed, so their messages may come again")
     }
 
     /// Closes a session whose end does not decide the command's outcome.

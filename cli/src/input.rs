@@ -7,6 +7,10 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
+use anyhow::{Context, Result};
+
+use crate::lines::Lines;
+
 const CHUNK_BYTES_MAX: usize = 64 * 1024;
 /// With this many chunks waiting, reading pauses.
 const QUEUE_CHUNKS_MAX: usize = 2;
@@ -18,9 +22,8 @@ pub(crate) struct Input {
     pub(crate) is_terminal: bool,
 }
 
-pub(crate) enum Read {
+enum Read {
     Bytes(Vec<u8>),
-    Nothing,
     End,
 }
 
@@ -37,11 +40,22 @@ impl Input {
         Ok(Input { reads, total_bytes, is_terminal })
     }
 
-    pub(crate) fn read(&self, timeout: Duration) -> io::Result<Read> {
-        match self.reads.recv_timeout(timeout) {
+    /// Passes on what arrives within `timeout`, and returns how many bytes that is.
+    pub(crate) fn read_into(&self, lines: &mut Lines, timeout: Duration) -> Result<usize> {
+        let read = match self.reads.recv_timeout(timeout) {
             Ok(read) => read,
-            Err(RecvTimeoutError::Timeout) => Ok(Read::Nothing),
+            Err(RecvTimeoutError::Timeout) => return Ok(0),
             Err(RecvTimeoutError::Disconnected) => Err(ErrorKind::UnexpectedEof.into()),
+        };
+        match read.context("cannot read standard input")? {
+            Read::Bytes(bytes) => {
+                lines.push(&bytes);
+                Ok(bytes.len())
+            }
+            Read::End => {
+                lines.end();
+                Ok(0)
+            }
         }
     }
 }

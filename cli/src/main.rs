@@ -3,9 +3,11 @@
 //! Each file of `command` holds one command's arguments and its `run`. They share:
 //!
 //! - `connect`: the flags of every client command, and the connection;
+//! - `interest`: the flags that say what to subscribe to;
 //! - `stop`: SIGINT and SIGTERM;
 //! - `input`, `lines` and `compose`: from standard input and flags to messages;
 //! - `output`, `listing` and `progress`: from messages to standard output, and notes to standard error;
+//! - `spool`: publishing through an outbox;
 //! - `child`: one run of the command that answers a request.
 
 mod child;
@@ -13,10 +15,12 @@ mod command;
 mod compose;
 mod connect;
 mod input;
+mod interest;
 mod lines;
 mod listing;
 mod output;
 mod progress;
+mod spool;
 mod stop;
 
 use std::process::ExitCode;

@@ -7,32 +7,38 @@ use std::os::fd::AsFd;
 
 use anyhow::{Result, anyhow};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use niobus_client::{Delivery, Value};
+use niobus_client::{Delivery, Position, Value};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 use serde_json::{Map, Value as Json};
 
 /// Small, because no message is consumed while a write blocks: behind a slow reader, a large
 /// buffer would make the subscriber look stalled to the broker.
-const BUFFER_BYTES_MAX: usize = 8 * 1024;
+pub(crate) const BUFFER_BYTES_MAX: usize = 8 * 1024;
 
 pub(crate) struct Output {
     // `Stdout` would add a line buffer of its own.
     writer: BufWriter<File>,
     json: bool,
     keep_final_newline: bool,
+    show_attempts: bool,
 }
 
 impl Output {
     pub(crate) fn stdout(json: bool) -> Result<Output> {
         let file = File::from(io::stdout().as_fd().try_clone_to_owned().map_err(write_failure)?);
         let writer = BufWriter::with_capacity(BUFFER_BYTES_MAX, file);
-        Ok(Output { writer, json, keep_final_newline: false })
+        Ok(Output { writer, json, keep_final_newline: false, show_attempts: false })
     }
 
     /// Adds no newline to a body that ends with one, as the output of most commands does.
     pub(crate) fn keeping_final_newline(self) -> Output {
         Output { keep_final_newline: true, ..self }
+    }
+
+    /// Only a durable counts attempts.
+    pub(crate) fn showing_attempts(self, show_attempts: bool) -> Output {
+        Output { show_attempts, ..self }
     }
 
     pub(crate) fn print(&mut self, delivery: &Delivery) -> Result<()> {
@@ -53,7 +59,7 @@ impl Output {
 
     fn write(&mut self, delivery: &Delivery) -> io::Result<()> {
         if self.json {
-            serde_json::to_writer(&mut self.writer, &JsonLine::of(delivery))?;
+            serde_json::to_writer(&mut self.writer, &JsonLine::of(delivery, self.show_attempts))?;
         } else {
             self.writer.write_all(delivery.body())?;
             if self.keep_final_newline && delivery.body().ends_with(b"\n") {
@@ -62,6 +68,10 @@ impl Output {
         }
         self.writer.write_all(b"\n")
     }
+}
+
+pub(crate) fn print_text(text: &str) -> Result<()> {
+    io::stdout().write_all(text.as_bytes()).map_err(write_failure)
 }
 
 /// Writes a line on standard error in one piece.
@@ -98,10 +108,16 @@ struct JsonLine<'a> {
     body: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     body_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    position: Option<Position>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attempt: Option<u32>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    retained: bool,
 }
 
 impl JsonLine<'_> {
-    fn of(delivery: &Delivery) -> JsonLine<'_> {
+    fn of(delivery: &Delivery, show_attempt: bool) -> JsonLine<'_> {
         let body = str::from_utf8(delivery.body()).ok();
         let properties = delivery.properties().map(|(name, value)| (name.into(), to_json(value)));
         JsonLine {
@@ -110,6 +126,9 @@ impl JsonLine<'_> {
             properties: properties.collect(),
             body,
             body_base64: body.is_none().then(|| BASE64_STANDARD.encode(delivery.body())),
+            position: delivery.position(),
+            attempt: show_attempt.then(|| delivery.attempt()),
+            retained: delivery.is_retained(),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! `niobus pub`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -9,9 +10,10 @@ use niobus_codec::text::parse_size;
 
 use crate::compose::{Composer, MessageArgs};
 use crate::connect::{ClientArgs, Link};
-use crate::input::{Input, Read};
+use crate::input::Input;
 use crate::lines::{Format, Lines};
 use crate::progress::{Messages, Progress};
+use crate::spool::Spool;
 use crate::stop::{Stop, TICK};
 
 /// After a signal, how long the messages already sent may take to be confirmed.
@@ -20,11 +22,12 @@ const LAST_FLUSH_TIME_MAX: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits 0 only once the broker has confirmed every message. Waits for slow subscribers for as long \
-as they make progress, and for an absent broker until --timeout.
+as they make progress, and for an absent broker until --timeout, or with --outbox without limit.
 
 Examples:
   niobus pub weather.nyc gusty --prop wind=41.4
-  niobus pub weather.nyc --json --key-from origin < weather.jsonl")]
+  niobus pub weather.nyc --json --key-from origin < weather.jsonl
+  niobus pub orders.new --outbox ./outbox < orders.txt")]
 pub(super) struct Args {
     /// The topic, such as weather.nyc
     #[arg(value_parser = super::topic)]
@@ -34,6 +37,12 @@ pub(super) struct Args {
     body: Option<OsString>,
     #[command(flatten)]
     message: MessageArgs,
+    /// Keep the message as its topic's last value, for new subscribers; an empty body clears it
+    #[arg(long)]
+    retain: bool,
+    /// Write to this directory first, and send from there; with no input, send only what is left
+    #[arg(long, value_name = "DIR")]
+    outbox: Option<PathBuf>,
     /// Each body is a JSON object; its top-level booleans, numbers and strings become properties
     #[arg(long)]
     json: bool,
@@ -49,17 +58,34 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result<()> {
     let stop = Stop::with_deadline()?;
-    let mut composer = Composer::new(args.topic, args.message);
+    let mut composer = Composer::new(args.topic, args.message).retaining(args.retain);
     let mut format = Format::Bytes;
     if args.json {
         composer = composer.json(args.key_from);
         format = Format::Text;
     }
     let single = args.body.map(|body| composer.compose(body.as_encoded_bytes())).transpose()?;
-    let mut publisher = Publisher::new(args.client.connect(&stop)?, stop);
+    let lines = Lines::new(format, args.max_line);
+    let Some(directory) = args.outbox else {
+        return send(Publisher::new(args.client.connect(&stop)?, stop), single, lines, &composer);
+    };
+    let mut spool = Spool::open(&directory, args.client.options()?, stop)?;
+    let adding = match single {
+        Some(message) => spool.commit([&message].into_iter()),
+        None => spool.stream(lines, &composer),
+    };
+    spool.finish(adding)
+}
+
+fn send(
+    mut publisher: Publisher,
+    single: Option<Message>,
+    lines: Lines,
+    composer: &Composer,
+) -> Result<()> {
     let sending = match single {
         Some(message) => publisher.publish(&message),
-        None => publisher.stream(Lines::new(format, args.max_line), &composer),
+        None => publisher.stream(lines, composer),
     };
     let sent = Messages(publisher.sent);
     let unconfirmed = format!("stopped with {sent} sent, not all confirmed");
@@ -104,14 +130,7 @@ impl Publisher {
         while !lines.is_ended() {
             self.stop.check()?;
             self.watch_link()?;
-            match input.read(TICK).context("cannot read standard input")? {
-                Read::Bytes(bytes) => {
-                    lines.push(&bytes);
-                    self.progress.add_bytes(bytes.len());
-                }
-                Read::Nothing => {}
-                Read::End => lines.end(),
-            }
+            self.progress.add_bytes(input.read_into(&mut lines, TICK)?);
             while let Some((number, line)) = lines.next_line()? {
                 let sent = composer.compose(&line).and_then(|message| self.publish(&message));
                 sent.with_context(|| format!("line {number}"))?;

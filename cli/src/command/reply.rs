@@ -2,24 +2,31 @@
 
 use std::ffi::OsString;
 use std::num::NonZeroU64;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::ArgGroup;
 use niobus_client::{Code, Delivery, Error, Message, Subscription};
 use niobus_codec::text::parse_duration;
 
 use super::ERROR_PROPERTY;
 use crate::child::{self, CannotStart};
-use crate::connect::{ClientArgs, Link, SubscribeArgs};
+use crate::connect::{ClientArgs, Link};
+use crate::interest::SubscribeArgs;
 use crate::output::note;
 use crate::stop::{Stop, TICK};
+
+/// How far a running command moves its deadline for the ack, unless --ack-wait says.
+const EXTENSION_TIME: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("answer").required(true), after_help = "\
 COMMAND runs once a request, one at a time and never through a shell. It gets the body on standard \
 input and the topic in NIOBUS_TOPIC; its standard output is the reply. If it fails, the reply has \
 an `error` property.
+
+With --durable, COMMAND runs for every message. Success acknowledges it; a failure gives it back \
+with the reason, to be tried again.
 
 Examples:
   niobus reply ping --echo
@@ -36,6 +43,9 @@ pub(super) struct Args {
     /// Kill a COMMAND that runs for longer than this
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = parse_duration)]
     command_timeout: Duration,
+    /// How long a durable keeps a failed message before the next attempt
+    #[arg(long, value_name = "TIME", default_value = "1s", requires = "durable", value_parser = parse_duration)]
+    retry_delay: Duration,
     /// Exit after this many requests
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
@@ -48,8 +58,9 @@ pub(super) fn run(args: Args) -> Result<()> {
     let mut link = args.client.connect(&stop)?;
     let subscription = link.subscribe(args.what.subscribe(), &stop)?;
     let served = serve(&args, &subscription, &mut link, &stop);
+    let confirmed = if args.what.is_durable() { link.confirm_acks(&stop) } else { Ok(()) };
     link.leave();
-    served
+    served.and(confirmed)
 }
 
 fn serve(args: &Args, subscription: &Subscription, link: &mut Link, stop: &Stop) -> Result<()> {
@@ -57,8 +68,8 @@ fn serve(args: &Args, subscription: &Subscription, link: &mut Link, stop: &Stop)
     while args.count.is_none_or(|count| answered < count.get()) && stop.check().is_ok() {
         link.events().for_each(note);
         match subscription.recv_timeout(TICK) {
-            Ok(request) if request.is_request() => {
-                answer(args, &request, stop)?;
+            Ok(request) if request.is_request() || args.what.is_durable() => {
+                handle(args, &request, link, stop)?;
                 answered += 1;
             }
             Err(Error::Drained) => break,
@@ -72,42 +83,66 @@ fn serve(args: &Args, subscription: &Subscription, link: &mut Link, stop: &Stop)
 }
 
 /// Fails only if no later request could be answered either.
-fn answer(args: &Args, request: &Delivery, stop: &Stop) -> Result<()> {
-    let Some((program, arguments)) = args.command.split_first() else {
-        send(request, request.body());
+fn handle(args: &Args, request: &Delivery, link: &Link, stop: &Stop) -> Result<()> {
+    let answered = work(args, request, stop).and_then(|body| send(request, body));
+    let Err(cause) = answered else {
+        if args.what.is_durable() {
+            // An ack could overtake the reply, which a crash would then lose for good.
+            if request.is_request() {
+                report("reply to", request, link.client.flush());
+            }
+            report("acknowledge", request, request.ack());
+        }
         return Ok(());
+    };
+    let reason = format!("{cause:#}");
+    note(format_args!("a request on {} failed: {reason}", request.topic()));
+    // The asker takes the first reply, so it must not hear of a failure that a retry may mend.
+    let is_last_attempt = !args.what.is_durable()
+        || args.what.attempts.is_some_and(|attempts| request.attempt() >= attempts.get());
+    if request.is_request() && is_last_attempt {
+        let reply = Message::new(request.topic(), "").with_property(ERROR_PROPERTY, &*reason);
+        report("reply to", request, request.reply_with(&reply));
+    }
+    report("give back", request, request.nack(args.retry_delay, &reason));
+    if cause.is::<CannotStart>() { Err(cause) } else { Ok(()) }
+}
+
+/// Returns the body of the reply.
+fn work(args: &Args, request: &Delivery, stop: &Stop) -> Result<Vec<u8>> {
+    let Some((program, arguments)) = args.command.split_first() else {
+        return Ok(request.body().to_vec());
     };
     let mut command = std::process::Command::new(program);
     command.args(arguments).env("NIOBUS_TOPIC", request.topic());
-    match child::run(command, request.body().to_vec(), args.command_timeout, stop) {
-        Ok(output) => send(request, &output),
-        Err(cause) => {
-            send_failure(request, &format!("{cause:#}"));
-            if cause.is::<CannotStart>() {
-                return Err(cause);
+    if let Some(position) = request.position() {
+        command.env("NIOBUS_POSITION", position.to_string());
+    }
+    let extension = args.what.ack_wait.unwrap_or(EXTENSION_TIME);
+    let mut extended_at: Option<Instant> = None;
+    child::run(command, request.body().to_vec(), args.command_timeout, stop, || {
+        if extended_at.is_none_or(|at| at.elapsed() >= extension / 3) {
+            extended_at = Some(Instant::now());
+            report("keep", request, request.extend(extension));
+        }
+    })
+}
+
+/// Fails if the reply itself is at fault.
+fn send(request: &Delivery, body: Vec<u8>) -> Result<()> {
+    if request.is_request() {
+        match request.reply(body) {
+            Err(error) if error.code() == Some(Code::MessageTooLarge) => {
+                return Err(anyhow!("the reply cannot be sent: {error}"));
             }
+            outcome => report("reply to", request, outcome),
         }
     }
     Ok(())
 }
 
-fn send(request: &Delivery, body: &[u8]) {
-    match request.reply(body) {
-        Err(error) if error.code() == Some(Code::MessageTooLarge) => {
-            send_failure(request, &format!("the reply cannot be sent: {error}"));
-        }
-        outcome => report_unsent(request, outcome),
-    }
-}
-
-fn send_failure(request: &Delivery, cause: &str) {
-    note(format_args!("a request on {} failed: {cause}", request.topic()));
-    let reply = Message::new(request.topic(), "").with_property(ERROR_PROPERTY, cause);
-    report_unsent(request, request.reply_with(&reply));
-}
-
-fn report_unsent(request: &Delivery, outcome: Result<(), Error>) {
+fn report(verb: &str, request: &Delivery, outcome: Result<(), Error>) {
     if let Err(error) = outcome {
-        note(format_args!("cannot reply to a request on {}: {error}", request.topic()));
+        note(format_args!("cannot {verb} a request on {}: {error}", request.topic()));
     }
 }

@@ -13,7 +13,7 @@ use crate::stop::Stop;
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits 1 if nobody listens, if no reply comes within --timeout, or if the reply has an `error` \
-property.
+property. With --persistent it waits for a durable's worker, even if none is attached yet.
 
 Example:
   niobus request text.upper hello --timeout 2s")]

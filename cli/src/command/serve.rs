@@ -20,6 +20,12 @@ pub(super) struct Args {
     /// Accept clients on this address; port 0 picks a free port [default: 127.0.0.1:7411]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// Keep stored messages in this directory [default: ./niobus-data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Write no files, and refuse whatever needs storage
+    #[arg(long, conflicts_with = "data_dir")]
+    in_memory: bool,
     /// Threads that read from clients and route their messages
     #[arg(long, value_name = "N")]
     read_workers: Option<NonZeroUsize>,
@@ -49,6 +55,11 @@ impl Args {
         if let Some(address) = self.listen {
             builder = builder.listen(address);
         }
+        builder = match self.data_dir {
+            Some(path) => builder.data_dir(path),
+            None if self.in_memory => builder.in_memory(),
+            None => builder.default_data_dir("niobus-data"),
+        };
         if let Some(count) = self.read_workers {
             builder = builder.read_workers(count.get());
         }

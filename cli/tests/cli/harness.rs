@@ -1,6 +1,7 @@
 //! Starts `niobus` processes, waits on their output with a deadline, and kills them on drop.
 
 use std::io::{Read, Write};
+use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -8,6 +9,8 @@ use std::time::{Duration, Instant};
 
 pub(crate) use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_niobus");
 const DEADLINE: Duration = Duration::from_secs(60);
@@ -17,6 +20,10 @@ pub(crate) fn niobus(args: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
     command.args(args).env_remove("NIOBUS_SERVER").env_remove("NIOBUS_LOG");
     command
+}
+
+pub(crate) fn text(path: &Path) -> &str {
+    path.to_str().unwrap()
 }
 
 pub(crate) fn wait_until(mut condition: impl FnMut() -> bool) -> bool {
@@ -41,6 +48,10 @@ impl Server {
         Server::from(niobus(&["serve", "--listen", "127.0.0.1:0"]))
     }
 
+    pub(crate) fn on(data: &Path) -> Server {
+        Server::from(niobus(&["serve", "--listen", "127.0.0.1:0", "--data-dir", text(data)]))
+    }
+
     pub(crate) fn from(command: Command) -> Server {
         let process = Process::spawn(command);
         let stdout = process.wait_for_stdout("\n");
@@ -58,6 +69,24 @@ impl Server {
     /// Runs a client command to its end.
     pub(crate) fn run(&self, args: &[&str], input: impl AsRef<[u8]>) -> Ended {
         Process::spawn(self.client(args)).feed(input).wait()
+    }
+
+    /// Runs a client command with `--json`, and returns each line of its output.
+    #[track_caller]
+    pub(crate) fn json(&self, args: &[&str]) -> Vec<Value> {
+        let output = self.run(&[args, &["--json"]].concat(), "").text();
+        output.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// Creates a durable, and leaves it with no member.
+    pub(crate) fn create_durable(&self, name: &str, pattern: &str) {
+        self.run(&["sub", pattern, "--durable", name, "--idle", "1ms"], "").ok();
+    }
+
+    /// What `admin durables` says of the first.
+    #[track_caller]
+    pub(crate) fn durable(&self) -> Value {
+        self.json(&["admin", "durables"])[0][0].take()
     }
 
     /// Starts `sub` or `reply`, and waits until it has subscribed.
@@ -80,6 +109,8 @@ pub(crate) struct Process {
     stdin: Option<ChildStdin>,
     stdout: Capture,
     stderr: Capture,
+    /// Its working directory, where a broker keeps its data by default.
+    pub(crate) directory: TempDir,
 }
 
 impl Process {
@@ -91,10 +122,11 @@ impl Process {
 
     fn spawn_piped(mut command: Command) -> (Process, ChildStdout) {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = command.spawn().unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let mut child = command.current_dir(&directory).spawn().unwrap();
         let (stdin, stdout) = (child.stdin.take(), child.stdout.take().unwrap());
         let stderr = Capture::of(child.stderr.take().unwrap());
-        (Process { child, stdin, stdout: Capture::default(), stderr }, stdout)
+        (Process { child, stdin, stdout: Capture::default(), stderr, directory }, stdout)
     }
 
     /// Writes a little input, and leaves standard input open.

@@ -1,6 +1,9 @@
 //! Runs the `niobus` binary as its users do: real processes, pipes, signals and sockets.
 
 mod admin;
+mod crashes;
+mod durables;
+mod fixtures;
 mod harness;
 mod publish;
 mod request;

@@ -1,7 +1,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::harness::{BINARY, Process, Server, Signal, niobus};
+use crate::harness::{BINARY, Process, Server, Signal, niobus, text};
 
 #[test]
 fn a_signal_stops_it_cleanly_and_clients_are_told() {
@@ -54,4 +54,19 @@ fn it_serves_more_clients_than_the_soft_descriptor_limit() {
     for sub in subs {
         assert_eq!(sub.wait().text(), "hello\n");
     }
+}
+
+#[test]
+fn data_goes_to_the_default_directory_unless_a_flag_says_otherwise() {
+    let server = Server::start();
+    let data = server.process.directory.path().join("niobus-data");
+    server.run(&["pub", "a", "kept", "--persistent"], "").ok();
+    assert!(data.is_dir());
+    let second = ["serve", "--listen", "127.0.0.1:0", "--data-dir", text(&data)];
+    server.run(&second, "").fails(1, &["niobus-data"]);
+
+    let server = Server::from(niobus(&["serve", "--listen", "127.0.0.1:0", "--in-memory"]));
+    server.run(&["pub", "a", "live"], "").ok();
+    server.run(&["pub", "a", "kept", "--persistent"], "").fails(1, &["data directory"]);
+    assert_eq!(fs::read_dir(&server.process.directory).unwrap().count(), 0);
 }
