@@ -1,8 +1,9 @@
 //! A broker as a process of its own on loopback, and what that process uses.
 
 use std::fs::{self, File};
+use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -55,6 +56,18 @@ impl Product {
         Ok(words.find(|word| word.starts_with(|c: char| c.is_ascii_digit())).unwrap_or("?").into())
     }
 
+    fn spawn(self, folder: &Path) -> Result<Child> {
+        let flag = match self {
+            Product::Niobus => Some("broker"),
+            Product::Nats | Product::Mosquitto => Some("-c"),
+            Product::Redis => None,
+        };
+        let log = File::create(folder.join("log"))?;
+        let mut command = Command::new(self.program()?);
+        command.args(flag).arg(folder.join("configuration")).current_dir(folder);
+        Ok(command.stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log).spawn()?)
+    }
+
     /// Defaults, but for the address and for limits that would make a peer drop or refuse.
     fn configuration(self, port: u16) -> String {
         match self {
@@ -80,22 +93,49 @@ pub(crate) struct Server {
 impl Server {
     /// Starts a product with `extra` lines of configuration, in a folder of its own.
     pub(crate) fn start(product: Product, extra: &str) -> Result<Server> {
-        let folder = tempfile::Builder::new().prefix("niobus-bench-").tempdir()?;
+        Server::start_in(&std::env::temp_dir(), product, extra)
+    }
+
+    /// Like `start`, for a product that stores: /tmp is often in memory, where a sync is free.
+    pub(crate) fn start_on_disk(product: Product, extra: &str) -> Result<Server> {
+        let parent = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
+        Server::start_in(Path::new(&parent), product, extra)
+    }
+
+    fn start_in(parent: &Path, product: Product, extra: &str) -> Result<Server> {
+        let folder = tempfile::Builder::new().prefix("niobus-bench-").tempdir_in(parent)?;
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
-        let configuration = folder.path().join("configuration");
-        fs::write(&configuration, product.configuration(address.port()) + extra)?;
-        let flag = match product {
-            Product::Niobus => Some("broker"),
-            Product::Nats | Product::Mosquitto => Some("-c"),
-            Product::Redis => None,
-        };
-        let log = File::create(folder.path().join("log"))?;
-        let mut command = Command::new(product.program()?);
-        command.args(flag).arg(configuration).current_dir(&folder);
-        let process = command.stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log).spawn()?;
-        let mut server = Server { address, product, process, folder };
+        fs::write(
+            folder.path().join("configuration"),
+            product.configuration(address.port()) + extra,
+        )?;
+        let mut server =
+            Server { address, product, process: product.spawn(folder.path())?, folder };
         server.await_listening()?;
         Ok(server)
+    }
+
+    /// Stops niobus cleanly, which it does when its input closes.
+    pub(crate) fn stop(&mut self) -> Result<()> {
+        drop(self.process.stdin.take());
+        let start = Instant::now();
+        while self.process.try_wait()?.is_none() {
+            ensure!(start.elapsed() < PATIENCE, "the broker did not stop");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let log = fs::read_to_string(self.folder.path().join("log"))?;
+        ensure!(self.process.wait()?.success(), "the broker failed as it stopped: {log}");
+        Ok(())
+    }
+
+    pub(crate) fn kill(&mut self) -> io::Result<()> {
+        self.process.kill().and_then(|()| self.process.wait()).map(drop)
+    }
+
+    /// After `stop` or `kill`, on the same address and files.
+    pub(crate) fn start_again(&mut self) -> Result<()> {
+        self.process = self.product.spawn(self.folder.path())?;
+        self.await_listening()
     }
 
     fn await_listening(&mut self) -> Result<()> {
@@ -149,7 +189,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Err(error) = self.process.kill().and_then(|()| self.process.wait()) {
+        if let Err(error) = self.kill() {
             eprintln!("cannot end {}: {error}", self.product.name());
         }
     }

@@ -37,3 +37,19 @@ fn compare_names_missing_peers_and_draws_a_chart() {
     let chart = std::fs::read_to_string(folder.path().join("niobus-compare.svg")).unwrap();
     assert!(chart.contains("1 to 1, 128 B"));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_stored_trials_and_the_backlog_study_pass_their_own_checks() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments| {
+        bench(arguments).env("TMPDIR", folder.path()).current_dir(&folder).output().unwrap()
+    };
+    let report = json(&run("compare --rounds 1 --duration 100ms --only stored --json --peers"));
+    let rows = report["rows"].as_array().unwrap();
+    assert_eq!(rows.len(), 4);
+    assert!(rows.iter().all(|row| row["samples"]["niobus"][0].as_f64().unwrap() > 0.0));
+
+    let study = run("study backlog --rounds 1 --count 5000");
+    assert!(study.status.success(), "{}", String::from_utf8_lossy(&study.stderr));
+}

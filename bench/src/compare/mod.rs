@@ -2,6 +2,7 @@
 
 mod chart;
 mod results;
+mod stored;
 mod trials;
 
 use std::path::PathBuf;
@@ -38,6 +39,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<String> {
     let mut trials = trials::all(args.duration);
+    trials.extend(stored::all(args.duration));
     let names: Vec<_> = trials.iter().map(|trial| trial.name).collect();
     for only in &args.only {
         let known = names.iter().any(|name| name.starts_with(only));

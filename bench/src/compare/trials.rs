@@ -57,6 +57,11 @@ impl Sample {
         Sample { measure: Measure { workload, unit, more_is_better: true, charted: true }, value }
     }
 
+    pub(super) fn uncharted(mut self) -> Sample {
+        self.measure.charted = false;
+        self
+    }
+
     fn charted(mut self) -> Sample {
         self.measure.charted = true;
         self

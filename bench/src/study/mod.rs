@@ -1,5 +1,6 @@
 //! `niobus-bench study`: what one feature costs or gains, beside niobus without it.
 
+mod backlog;
 mod keys;
 
 use std::time::Duration;
@@ -25,11 +26,14 @@ pub(crate) struct Args {
 enum Study {
     /// Memory for each open key, and keyed dispatch beside plain delivery
     Keys,
+    /// Memory, restart times and the rate of reading and acking, with a deep durable
+    Backlog,
 }
 
 pub(crate) fn run(args: &Args) -> Result<String> {
     match args.study {
         Study::Keys => keys::run(args),
+        Study::Backlog => backlog::run(args),
     }
 }
 

@@ -5,6 +5,7 @@ mod nats;
 mod niobus;
 mod raw;
 mod redis;
+mod streams;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,7 @@ pub(crate) use mqtt::Mqtt;
 pub(crate) use nats::Nats;
 pub(crate) use raw::Raw;
 pub(crate) use redis::Redis;
+pub(crate) use streams::{JetStream, RedisStream, Stream, append};
 
 /// How long a receiver waits before it returns with nothing.
 const RECEIVE_TIME: Duration = Duration::from_millis(50);
