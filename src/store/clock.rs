@@ -23,4 +23,9 @@ impl Clock {
         }
         wall_ms.max(steady_ms)
     }
+
+    #[cfg(test)]
+    pub(super) fn skip(&self, ms: u64) {
+        self.0.lock().1 += ms;
+    }
 }

@@ -22,6 +22,8 @@ mod settings;
 mod shard;
 mod snapshot;
 mod state;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod verify;
 mod writer;

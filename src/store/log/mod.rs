@@ -249,14 +249,13 @@ impl Log {
         })?;
         let mut edition = self.catalog.edition.write();
         *edition += 1;
-        // Either file will do after a crash, so the directory needs no sync.
         disk.rename(DRAFT, &span.name())?;
         let span = Span { messages: thinned.messages, bytes: thinned.bytes, ..*span };
         let segment = Segment { span, map: None, file: None };
         self.catalog.with(&span, |old| Some(std::mem::replace(old, segment)));
         drop(edition);
         self.count_bytes();
-        Ok(())
+        self.catalog.disk.sync()
     }
 
     fn count_bytes(&mut self) {

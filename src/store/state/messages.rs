@@ -31,6 +31,10 @@ impl State {
         self.retained.values()
     }
 
+    pub(in crate::store) fn retained_bytes(&self) -> usize {
+        self.retained_bytes
+    }
+
     /// When an `Expire` command will next have something to do.
     pub(in crate::store) fn next_expiry_ms(&self) -> Option<u64> {
         self.expiring.keys().next().copied()

@@ -28,6 +28,9 @@ pub(super) use image::Image;
 pub(super) use messages::expiry_ms;
 use producers::{Producers, Verdict};
 
+/// How many positions a bitmap keeps together.
+const PART: u64 = 1 << 16;
+
 pub(super) struct State {
     shard: u16,
     applied: Stamp,
@@ -151,9 +154,26 @@ impl State {
     pub(super) fn existing(&self, first: u64, count_max: usize) -> Vec<u64> {
         let held = if first < self.floor { self.held() } else { Positions::new() };
         let survivors = positions::starting_at(&held, first).take_while(|s| *s < self.floor);
-        let recent =
-            (first.max(self.floor)..self.next_sequence).filter(|s| !self.void.contains(*s));
-        survivors.chain(recent).take(count_max).collect()
+        let mut found: Vec<u64> = survivors.take(count_max).collect();
+        // A part at a time, so that millions of void positions are not tried one by one.
+        for start in (first.max(self.floor)..self.next_sequence).step_by(PART as usize) {
+            if found.len() == count_max {
+                break;
+            }
+            let mut part = Positions::new();
+            part.insert_range(start..self.next_sequence.min(start + PART));
+            part -= &self.void;
+            found.extend(part.iter().take(count_max - found.len()));
+        }
+        found
+    }
+
+    /// Gives each set its smallest form, which acks out of order can change.
+    pub(super) fn compact(&mut self) {
+        let held = self.durables.values_mut().flat_map(|d| [&mut d.pending, &mut d.dead]);
+        for set in held.chain(self.expiring.values_mut()).chain([&mut self.void]) {
+            positions::compact(set);
+        }
     }
 
     /// Every message that exists.

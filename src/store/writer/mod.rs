@@ -124,7 +124,7 @@ impl Writer {
             // Everything but messages may use the reserve, because it may be what frees the disk.
             let refusal = self.refusal_for(error);
             self.refuse(batch.iter_mut().filter(|proposal| proposal.is_open_append()), &refusal);
-            committed = self.with_reserve(|writer| writer.commit(&batch));
+            committed = self.commit_from_reserve(&batch);
         }
         let committed = committed.unwrap_or_else(|error| {
             let refusal = self.refusal_for(&error);
@@ -183,22 +183,6 @@ impl Writer {
             events.push(Event::Grown(grown));
         }
         events
-    }
-
-    /// Tries again with more and more of the reserve given up, while the disk is full.
-    fn with_reserve<T>(
-        &mut self,
-        mut attempt: impl FnMut(&mut Writer) -> io::Result<T>,
-    ) -> io::Result<T> {
-        let mut step_bytes = reserve::RELEASE_BYTES_MIN;
-        loop {
-            match attempt(self) {
-                Err(error) if is_full(&error) && self.reserve.release(step_bytes)? => {
-                    step_bytes *= 2;
-                }
-                result => return result,
-            }
-        }
     }
 
     fn report(&mut self, trouble: String) {

@@ -119,7 +119,7 @@ impl Writer {
         bytes: u64,
         taken: &mut Option<Result<u64, Refusal>>,
     ) -> Result<(), Refusal> {
-        let before = taken.get_or_insert_with(|| self.fill_reserve().map(|()| 0)).clone()?;
+        let before = taken.get_or_insert_with(|| self.check_disk().map(|()| 0)).clone()?;
         while self.log.bytes() + before >= self.settings.store_bytes_max {
             if !self.free_something() {
                 let refusal = self.full("the store is at its size limit", "raise the limit");
@@ -131,12 +131,9 @@ impl Writer {
         Ok(())
     }
 
-    /// No message is taken unless there is space to acknowledge a segment's worth one by one, and
-    /// for the snapshot that lets the segment go.
-    fn fill_reserve(&mut self) -> Result<(), Refusal> {
+    fn check_disk(&mut self) -> Result<(), Refusal> {
         loop {
-            let acks_bytes = (self.log.bytes() / 2).min(self.settings.fitted_segment_bytes());
-            match self.reserve.fit(acks_bytes + 2 * self.saved.bytes) {
+            match self.fill_reserve() {
                 Err(error) if is_full(&error) && self.free_something() => {}
                 result => return result.map_err(|error| self.refusal_for(&error)),
             }

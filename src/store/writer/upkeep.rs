@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::{RETRY_MS, Writer};
-use crate::store::disk::is_damage;
+use crate::store::disk::{is_damage, is_full};
 use crate::store::fetch::{SCAN_BYTES_MAX, SCAN_MESSAGES_MAX};
 use crate::store::log::Span;
 use crate::store::port::Event;
@@ -20,6 +20,8 @@ pub(super) const REVIEW_MS: u64 = 500;
 const THIN_AT: u64 = 16;
 /// or this many, when publishers would otherwise be refused.
 const THIN_WHEN_FULL_AT: u64 = 2;
+/// Less than this is not worth a snapshot.
+const TAIL_FREED_BYTES_MIN: u64 = 2 << 10;
 
 impl Writer {
     /// How long until [`Writer::tend`] has something to do, if ever.
@@ -78,6 +80,7 @@ impl Writer {
             leaving.binary_search_by_key(&span.first_index, |span| span.first_index).is_err()
         });
         let manifest = Manifest { segments, purged: self.log.purged() };
+        self.shard.state.write().compact();
         let image = self.shard.state.read().image();
         let bytes =
             self.with_reserve(|writer| snapshot::write(&*writer.disk, &manifest, &image))?;
@@ -157,14 +160,17 @@ impl Writer {
     fn free_oldest(&mut self) -> io::Result<bool> {
         let held = self.shard.state.read().held();
         let tail = *self.log.tail();
-        let frees = |span: &Span| match span.first_index == tail.first_index {
-            true => span.messages > 0 && is_thin(span, &held, THIN_WHEN_FULL_AT),
-            false => is_thin(span, &held, THIN_WHEN_FULL_AT),
+        let mut spans = self.log.catalog().spans();
+        if tail.messages == 0 && tail.bytes < TAIL_FREED_BYTES_MIN {
+            spans.pop();
+        }
+        let frees = |span: &Span| {
+            is_thin(span, &held, THIN_WHEN_FULL_AT) && !self.damaged.contains(&span.first_index)
         };
-        let Some(span) = self.log.catalog().spans().into_iter().find(frees) else {
-            return Ok(false);
-        };
-        self.trim(span.end_sequence)?;
+        let Some(span) = spans.into_iter().find(frees) else { return Ok(false) };
+        if span.messages > 0 {
+            self.trim(span.end_sequence)?;
+        }
         if span.first_index == self.log.tail().first_index {
             self.with_reserve(|writer| writer.log.roll())?;
         }
@@ -186,7 +192,7 @@ impl Writer {
         // No follower needs old entries, and the snapshot below replaces them for a restart.
         self.log.purge(state.applied().index);
         let mut spans = self.log.archive();
-        spans.retain(|span| span.end_sequence <= state.floor());
+        spans.retain(|span| span.end_sequence <= state.floor() || span.messages == 0);
         if spans.is_empty() {
             return Ok(false);
         }
@@ -208,7 +214,11 @@ impl Writer {
             }
             thinned?;
         }
-        Ok(true)
+        // Before acknowledgements take the space, or there might be none for the next snapshot.
+        match self.fill_reserve() {
+            Err(error) if !is_full(&error) => Err(error),
+            _ => Ok(true),
+        }
     }
 }
 
