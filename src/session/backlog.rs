@@ -106,10 +106,12 @@ impl Backlog {
     }
 
     /// Removes the first entry, or as much of it as the limits allow, and passes that to `take`.
+    /// With `keeps_expired`, records whose time has run out are passed on, marked with none left.
     pub(super) fn pop(
         &mut self,
         count_max: u32,
         bytes_max: usize,
+        keeps_expired: bool,
         now: Instant,
         take: impl FnOnce(Front<'_>),
     ) {
@@ -122,9 +124,10 @@ impl Backlog {
             }
             Some(Entry::Run { subscription, count, place, marks }) => {
                 let subscription = *subscription;
-                let aged = marks
-                    .as_deref()
-                    .map_or(Some(Marks::default()), |(marks, since)| marks.aged(now - *since));
+                let aged = marks.as_deref().map_or(Some(Marks::default()), |(marks, since)| {
+                    let spent = keeps_expired.then_some(Marks { ttl_ms: Some(0), ..*marks });
+                    marks.aged(now - *since).or(spent)
+                });
                 let take = |records: Records<'_>| {
                     take(match aged {
                         Some(marks) => Front::Run { subscription, records: records.marked(marks) },

@@ -206,11 +206,17 @@ impl Queue {
         budget: &Budget,
         now: Instant,
     ) -> (u32, usize) {
+        // A group counts each message that it gave a member, until the member reports it consumed.
+        let keeps_expired = self.group.is_some();
         let Queue { id, window, backlog, .. } = self;
         let count_max = window.messages_max.saturating_sub(window.messages);
         let mut sent = (0, 0);
-        backlog.pop(count_max, window.bytes_max.saturating_sub(window.bytes), now, |front| {
-            match front {
+        backlog.pop(
+            count_max,
+            window.bytes_max.saturating_sub(window.bytes),
+            keeps_expired,
+            now,
+            |front| match front {
                 Front::Gap(count) => stream.send(&Datagram::Gap(Gap { subscription: *id, count })),
                 Front::Expired => {}
                 Front::Run { subscription, records } => {
@@ -218,8 +224,8 @@ impl Queue {
                     stream.deliver(subscription, &records, budget);
                     sent = (records.count, records.bytes.len());
                 }
-            }
-        });
+            },
+        );
         sent
     }
 }

@@ -190,3 +190,21 @@ fn a_group_ends_with_its_last_member_and_frees_everything() {
     let stats = sim.engine.stats();
     assert_eq!((stats.dropped, stats.open_keys, stats.memory_bytes), (3, 0, 0));
 }
+
+#[test]
+fn a_message_that_expires_behind_a_busy_link_is_still_settled() {
+    let mut sim = team(|_| {});
+    // Enough to open the member's window for two at once.
+    call(&mut sim, "x1 x1 x1 x1");
+    sim.consume_all(A);
+    sim.cut(A);
+    let keyed = Envelope { key: Some("x"), ..Envelope::default() };
+    sim.publish_with(FRONT, "t", "x".repeat(600_000), &keyed);
+    sim.publish_with(FRONT, "t", "x3", &Envelope { last: true, ttl_ms: Some(1), ..keyed });
+    sim.pass(10 * MOMENT);
+    sim.connect(A);
+    let Some(Got::Message(expired)) = sim.peers[A].inbox.get(1) else { panic!("it did not come") };
+    assert_eq!(expired.marks.ttl_ms, Some(0));
+    sim.consume_all(A);
+    assert_eq!(sim.engine.stats().open_keys, 0);
+}
