@@ -140,9 +140,10 @@ impl Feed {
         let passed = |position: &Position| {
             *position <= before || *position <= fetched.through && !in_this_scan(position)
         };
-        self.wanted.extend(
-            self.revived.drain(..).filter(passed).map(|position| (position, Reason::Revived)),
-        );
+        // A scan may have found one before word of it came. Its key then waits for that copy.
+        for position in self.revived.drain(..).filter(passed) {
+            self.wanted.entry(position).or_insert(Reason::Revived);
+        }
         for message in self.messages_in(fetched, group.now()) {
             self.arrive(group, message);
         }

@@ -4,6 +4,8 @@
 //! what happens and when, and is asked what to send.
 
 mod feed;
+#[cfg(test)]
+mod feed_tests;
 mod gates;
 mod group;
 mod member;
