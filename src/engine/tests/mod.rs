@@ -2,5 +2,7 @@
 
 mod flow;
 mod groups;
+mod monkey;
+mod scripted_store;
 mod sessions;
 mod sim;
