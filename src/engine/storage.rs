@@ -15,7 +15,7 @@ use crate::session::{GroupKey, QueueKey, SessionKey};
 use crate::store::{Answer, DurableId, DurableSpec, Event, Recovered, Request, Settle, Ticket};
 
 /// Further calls that need the store are told to try again.
-const CALLS_MAX: usize = 4096;
+pub(super) const CALLS_MAX: usize = 4096;
 
 pub(super) struct Storage {
     pub(super) durables: BTreeMap<DurableId, Durable>,
@@ -26,6 +26,8 @@ pub(super) struct Storage {
     last_ticket: Ticket,
     /// How many of `purposes` are clients' calls.
     calls: usize,
+    /// How many are reads, some perhaps for subscriptions that have ended.
+    reads: usize,
 }
 
 pub(super) struct Durable {
@@ -45,6 +47,12 @@ pub(super) enum Purpose {
     Scan(GroupKey),
     Refetch(GroupKey),
     Replay(QueueKey),
+}
+
+impl Purpose {
+    fn is_read(&self) -> bool {
+        matches!(self, Purpose::Scan(_) | Purpose::Refetch(_) | Purpose::Replay(_))
+    }
 }
 
 pub(super) fn no_storage() -> Refusal {
@@ -87,6 +95,7 @@ impl Engine {
             purposes: HashMap::default(),
             last_ticket: 0,
             calls: 0,
+            reads: 0,
         });
         recovered.durables.into_iter().for_each(|(id, spec)| storage.set_durable(id, spec));
         for run in &recovered.retained {
@@ -109,6 +118,7 @@ impl Engine {
                 let Some(purpose) = storage.purposes.remove(&ticket) else { return };
                 storage.calls -=
                     usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+                storage.reads -= usize::from(purpose.is_read());
                 self.store_answered(ticket, purpose, outcome);
             }
             Event::DurableSet(id, spec) => storage.set_durable(id, spec),
@@ -210,7 +220,10 @@ impl Engine {
     }
 
     pub(super) fn check_room_for_call(&self) -> Result<(), Refusal> {
-        match self.storage.as_ref().ok_or_else(no_storage)?.calls {
+        let storage = self.storage.as_ref().ok_or_else(no_storage)?;
+        // A read outlives its subscription, so those that come and go could pile them up.
+        let abandoned = storage.reads.saturating_sub(self.replays.len() + 2 * self.groups.len());
+        match storage.calls + abandoned {
             ..CALLS_MAX => Ok(()),
             _ => Err(Refusal::new(Code::QueueFull, "too many calls are waiting for the store")),
         }
@@ -220,6 +233,7 @@ impl Engine {
         let Some(storage) = &mut self.storage else { return 0 };
         storage.last_ticket += 1;
         storage.calls += usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+        storage.reads += usize::from(purpose.is_read());
         storage.requests.push((storage.last_ticket, request));
         storage.purposes.insert(storage.last_ticket, purpose);
         storage.last_ticket

@@ -6,3 +6,4 @@ mod monkey;
 mod scripted_store;
 mod sessions;
 mod sim;
+mod stored;

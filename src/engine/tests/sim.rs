@@ -63,6 +63,10 @@ impl Peer {
         self.control.iter().map(|body| Datagram::decode(body).unwrap())
     }
 
+    pub(super) fn last_control(&self) -> Option<Datagram<'_>> {
+        self.control.last().map(|body| Datagram::decode(body).unwrap())
+    }
+
     pub(super) fn heartbeat(&self) -> wire::Heartbeat {
         wire::Heartbeat { received: self.received, answer: false }
     }
