@@ -31,6 +31,7 @@
 //! | `engine` | The whole broker as a state machine with no sockets and no clock |
 //! | `dispatch` | Groups: key routes, the choice of member, and each member's pace |
 //! | `session` | One client's state: its reliable stream, credit and queues |
+//! | `store` | Stored messages: a log, a state machine and their threads |
 //! | `routing` | From a topic to its subscriptions |
 //! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
 //! | `budget`, `config` | The memory limit, and all other settings |

@@ -40,6 +40,8 @@ structures! {
         8 draining: bool,
         /// Under which its stored messages are numbered. Without one, resends are not detected.
         9 producer: Secret,
+        /// The last round in which the store refused a message of this client's.
+        10 refused_round: Option<u64>,
     }
 
     /// The broker's answer to Hello.

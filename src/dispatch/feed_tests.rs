@@ -26,7 +26,7 @@ fn late_word_of_a_resent_dead_letter_does_not_block_its_key() {
     Envelope { key: Some("x"), ..Envelope::default() }.put(&mut fields);
     Record { topic: b"t", fields: &fields, body: b"m" }.put(&mut records);
     let run = StoredRun { first, count: 1, failures: 0, age_ms: 0, records: records.into() };
-    let found = Fetched { runs: vec![run], through: first, at_end: true, missed: false };
+    let found = Fetched { runs: vec![run], through: first, at_end: true, ..Fetched::default() };
 
     feed.scanned(&mut group, &found);
     assert_eq!(attempts_sent(&mut group), [1]);

@@ -112,6 +112,7 @@ impl Engine {
         let drain = if hello.draining { Drain::Draining } else { Drain::No };
         let key =
             self.sessions.insert(Session { drain, ..Session::new(identity, link, &self.budget) });
+        self.sessions[key].intake.refused_round = hello.refused_round;
         self.sessions_by_id.insert(id, key);
         self.sessions_by_name.insert(name, key);
         Ok(key)

@@ -1,5 +1,6 @@
 //! Subscriptions that read stored messages, from a start and then as they are stored.
 
+use niobus_codec::Position;
 use niobus_codec::datagram::Subscribe;
 
 use super::Engine;
@@ -16,6 +17,9 @@ const READ_BYTES: usize = 256 * 1024;
 
 pub(super) struct Replay {
     next: Start,
+    /// Where retention stood when a replay from the beginning or a time began. What was gone by
+    /// then is no gap.
+    first_floor: Option<Position>,
     reading: bool,
     /// False once a read has met the end, until more is stored.
     more: bool,
@@ -28,7 +32,10 @@ pub(super) fn start_of(subscribe: &Subscribe) -> Option<Start> {
 
 impl Engine {
     pub(super) fn start_replay(&mut self, queue: QueueKey, next: Start) {
-        self.replays.insert(queue, Replay { next, reading: false, more: true, failing: false });
+        self.replays.insert(
+            queue,
+            Replay { next, first_floor: None, reading: false, more: true, failing: false },
+        );
         self.continue_replay(queue);
     }
 
@@ -88,13 +95,16 @@ impl Engine {
         };
         replay.reading = false;
         replay.more |= !fetched.at_end;
+        if !matches!(replay.next, Start::Position(next) if next != Position::default()) {
+            replay.first_floor = Some(fetched.floor);
+        }
         // A time that has not come yet stays the start, and so does a position.
         match replay.next {
             Start::Time(_) if fetched.runs.is_empty() && fetched.at_end => {}
             Start::Position(next) if fetched.through < next => {}
             _ => replay.next = Start::Position(fetched.through.plus(1)),
         }
-        if fetched.missed {
+        if fetched.missed && replay.first_floor != Some(fetched.floor) {
             queue.push_uncounted_gap();
         }
         for run in &fetched.runs {

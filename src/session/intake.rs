@@ -26,6 +26,8 @@ pub(crate) struct Intake {
     pub(crate) staged_bytes: usize,
     /// Every message up to this one has been accepted or refused.
     pub(crate) settled: u64,
+    /// In an earlier session the store refused a message of this round, and none may overtake it.
+    pub(crate) refused_round: Option<u64>,
     /// What the last Receipt said.
     pub(crate) confirmed: u64,
     /// The client is waiting to hear of messages up to this one.

@@ -105,8 +105,9 @@ fn fetch(shard: &Shard, reading: &mut Reading<'_>, fetch: Fetch) -> Result<Fetch
     };
     let shard_number = shard.state.read().shard();
     let mut fetched = gather(reading, &plan, limits, shard_number, shard.clock.now_ms())?;
+    let state = shard.state.read();
+    fetched.floor = state.position(state.floor());
     if let Some(first) = replayed_from {
-        let state = shard.state.read();
         let trimmed = first..state.floor().min(fetched.through.sequence() + 1);
         fetched.missed = !trimmed.is_empty()
             && count_within(&state.held(), trimmed.clone()) < trimmed.end - trimmed.start;
@@ -217,7 +218,7 @@ fn gather(
         runs: runs.into_iter().map(|(run, _)| run).collect(),
         through: Position::new(shard, stopped_at.unwrap_or(plan.through)),
         at_end: plan.at_end && stopped_at.is_none(),
-        missed: false,
+        ..Fetched::default()
     })
 }
 

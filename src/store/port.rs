@@ -157,6 +157,8 @@ pub(crate) struct Fetched {
     pub(crate) at_end: bool,
     /// A replay from a position other than the start: retention has removed some from there on.
     pub(crate) missed: bool,
+    /// Retention had removed what it could below this.
+    pub(crate) floor: Position,
 }
 
 /// Records at consecutive positions.

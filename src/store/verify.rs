@@ -206,8 +206,10 @@ impl Survey {
         let lost = self.state.all_existing() - &self.found;
         if let (Some(first), Some(last)) = (lost.min(), lost.max()) {
             let (first, last) = (self.state.position(first), self.state.position(last));
-            damage
-                .push(format!("{} messages are lost, from position {first} to {last}", lost.len()));
+            damage.push(match lost.len() {
+                1 => format!("the message at position {first} is lost"),
+                count => format!("{count} messages are lost, from position {first} to {last}"),
+            });
         }
         for (_, durable) in self.state.durables() {
             let count = (&durable.pending | &durable.dead).intersection_len(&lost);

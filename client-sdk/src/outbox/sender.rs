@@ -87,7 +87,7 @@ impl Sender {
         }
     }
 
-    /// Returns at the outbox's end, or when this client must not be used any more.
+    /// Returns at the outbox's end.
     fn serve(&mut self, client: &Client) {
         let mut events = client.events();
         while !self.queue.has_ended() {
@@ -97,10 +97,6 @@ impl Sender {
                 self.send(client);
             } else if self.sent.is_empty() {
                 self.next_round();
-            } else if !client.is_connected() {
-                // The client would resend the rest of the round, perhaps to a broker that has
-                // restarted and knows nothing of the refusal.
-                return;
             }
             self.collect(TURN_TIME_MAX);
         }

@@ -20,7 +20,7 @@ pub(super) struct Batch<D> {
     pub(super) datagram: D,
     pub(super) records_bytes: usize,
     pub(super) has_reply: bool,
-    numbering: Numbering,
+    pub(super) numbering: Numbering,
     /// Where in the records requests name their session, which may change before they are sent.
     session_offsets: Vec<usize>,
 }

@@ -129,6 +129,7 @@ impl Session {
             received: self.stream.received(),
             draining: self.draining,
             producer: self.producer,
+            refused_round: self.round.last_refused,
         }
     }
 

@@ -85,6 +85,12 @@ impl Outgoing {
         number
     }
 
+    /// The round of a message that has been sent and is not settled.
+    pub(super) fn round_of(&self, number: u64) -> Option<u64> {
+        let batch = self.unconfirmed.iter().find(|batch| batch.numbers.contains(&number))?;
+        Some(batch.numbering.round)
+    }
+
     pub(super) fn next_number(&self) -> u64 {
         self.next
     }

@@ -37,6 +37,8 @@ pub(super) struct Round {
     /// The first message of this round.
     first: u64,
     refusal: Option<Error>,
+    /// The last round in which a message was refused, be that round an outbox's.
+    pub(super) last_refused: Option<u64>,
 }
 
 impl Session {
@@ -117,6 +119,9 @@ impl Session {
     }
 
     pub(super) fn refused(&mut self, first: u64, error: Error) {
+        if error.is_store_refusal() {
+            self.round.last_refused = self.round.last_refused.max(self.outgoing.round_of(first));
+        }
         if error.is_store_refusal() && first >= self.round.first {
             self.round.refusal.get_or_insert(error);
         }

@@ -120,6 +120,6 @@ impl ScriptedStore {
             Some(StoredRun { first, count: 1, failures, age_ms: 0, records })
         };
         let runs = positions.into_iter().filter_map(run).collect();
-        Fetched { runs, through, at_end, missed: false }
+        Fetched { runs, through, at_end, ..Fetched::default() }
     }
 }

@@ -99,6 +99,37 @@ fn a_full_store_names_the_durable_lets_nothing_overtake_and_recovers() {
 }
 
 #[test]
+fn a_new_session_goes_on_refusing_the_round_that_the_last_one_refused() {
+    use niobus_codec::datagram::{Datagram, Hello, Numbering, Publish, VERSION};
+    use niobus_codec::fields::Fields;
+    use niobus_codec::frame::Decoder;
+    use niobus_codec::record::Record;
+    use std::io::{Read, Write};
+
+    let site = Site::new();
+    let member = site.member();
+    let mut socket = std::net::TcpStream::connect(site.broker().local_addr()).unwrap();
+    let hello = Hello { version: VERSION, refused_round: Some(3), ..Hello::default() };
+    socket.write_all(&Datagram::Hello(hello).encode()).unwrap();
+    let (mut decoder, mut byte) = (Decoder::new(4096), [0]);
+    let is_credit = |body: &[u8]| matches!(Datagram::decode(body), Ok(Datagram::Credit(_)));
+    while socket.read_exact(&mut byte).is_ok()
+        && decoder.next(&mut &byte[..], is_credit) != Ok(Some(true))
+    {}
+    for (first, round, body) in [(1, 3, "overtaker"), (2, 4, "resent")] {
+        let (mut fields, mut records) = (Vec::new(), Vec::new());
+        Numbering { round, ..Numbering::default() }.write_fields(&mut fields);
+        Record { topic: b"t.a", fields: &[], body: body.as_bytes() }.put(&mut records);
+        socket
+            .write_all(
+                &Datagram::Publish(Publish { first, fields: &fields, records: &records }).encode(),
+            )
+            .unwrap();
+    }
+    expect(&member, "resent");
+}
+
+#[test]
 fn a_request_waits_for_a_durables_worker() {
     let site = Site::new();
     drop(site.member());
