@@ -138,12 +138,17 @@ impl Driver {
         for action in state.engine.actions() {
             let (Action::Send(id, _)
             | Action::ReportDrained(id)
+            | Action::KeepShort(id)
             | Action::Finish(id)
             | Action::Abort(id)) = action;
             let Some(connection) = state.connections.get(&id) else { continue };
             let newly_owed = match action {
                 Action::Send(_, bytes) => connection.send(bytes),
                 Action::ReportDrained(_) => connection.report_drained(),
+                Action::KeepShort(_) => {
+                    connection.keep_short();
+                    false
+                }
                 Action::Finish(_) => connection.finish(),
                 Action::Abort(_) => {
                     self.pools.abort(connection);

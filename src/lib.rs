@@ -32,7 +32,7 @@
 //! | `dispatch` | Groups: key routes, the choice of member, and each member's pace |
 //! | `session` | One client's state: its reliable stream, credit and queues |
 //! | `store` | Stored messages: a log, a state machine and their threads |
-//! | `routing` | From a topic to its subscriptions |
+//! | `routing` | From a message to its subscriptions: patterns, filters and their index |
 //! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
 //! | `budget`, `config` | The memory limit, and all other settings |
 
@@ -55,6 +55,7 @@ pub use broker::{Broker, Builder};
 pub use error::Error;
 pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
+    PropertyInfo, TopicInfo, ValueType,
 };
 pub use stats::Stats;
 pub use store::{Verified, salvage, verify};

@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 use niobus_codec::Admin;
 use niobus_codec::datagram::{Call, Verb};
 
+use crate::advertisement::{Advertise, Advertisement};
 use crate::delivery::Delivery;
 use crate::error::{Error, Result};
 use crate::event::Events;
 use crate::handle::Handle;
+use crate::interest::Interest;
 use crate::link::{Haste, Link};
 use crate::message::Message;
 use crate::options::Options;
 use crate::pending::{PendingReceipt, PendingReply};
 use crate::receipt::Receipt;
-use crate::session::Intent;
+use crate::session::{Intent, Session};
 use crate::slot::Slot;
 use crate::subscribe::Subscribe;
 use crate::subscription::Subscription;
@@ -94,8 +96,8 @@ impl Client {
         self.subscribe_all([to])
     }
 
-    /// Makes many subscriptions that are received together. They share one queue, with the window
-    /// and policy of the first. A message that matches several arrives once for each:
+    /// Makes many subscriptions that are received together. They share one queue, with the window,
+    /// policy and level of the first. A message that matches several arrives once for each:
     /// [`Delivery::subscription_index`] says which. If one is refused, none is made.
     pub fn subscribe_all(
         &self,
@@ -111,6 +113,21 @@ impl Client {
             .answer(&confirmed, self.timeout)
             .unwrap_or(Err(Error::timeout("the broker to subscribe")))?;
         Ok(subscription)
+    }
+
+    /// Announces a topic and its properties. The advertisement says whether anyone is subscribed,
+    /// and lets the broker warn of filters that do not fit.
+    pub fn advertise(&self, advertise: Advertise) -> Result<Advertisement> {
+        let (interest, confirmed) = (Arc::<Interest>::default(), Slot::new());
+        let start = |session: &mut Session| {
+            session.advertise(advertise.wire, interest.clone(), confirmed.clone())
+        };
+        let id = self.link.change(Haste::Now, start)?;
+        let advertisement = Advertisement { link: self.link.clone(), id, interest };
+        self.link
+            .answer(&confirmed, self.timeout)
+            .unwrap_or(Err(Error::timeout("the broker's answer")))?;
+        Ok(advertisement)
     }
 
     /// Waits until the broker has settled everything published and acknowledged so far. It fails if

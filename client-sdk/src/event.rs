@@ -67,6 +67,14 @@ pub enum Event {
         /// How many of its keys this client held.
         keys: u64,
     },
+    /// An advertised topic has got its first subscriber, or lost its last.
+    #[non_exhaustive]
+    Interest {
+        /// The topic.
+        topic: String,
+        /// Whether it has subscribers now.
+        subscribed: bool,
+    },
     /// The client has ended. This is its last event.
     Closed(Error),
     /// This many events came and went unread.
@@ -81,6 +89,8 @@ impl fmt::Display for Event {
             Event::Disconnected { code, text } => write!(f, "disconnected: {code}: {text}"),
             Event::SessionLost { code } => write!(f, "the session was lost: {code}"),
             Event::PublishFailed(error) => write!(f, "a publish failed: {error}"),
+            Event::Interest { topic, subscribed: true } => write!(f, "{topic} has subscribers"),
+            Event::Interest { topic, .. } => write!(f, "{topic} has no subscribers"),
             Event::Draining => f.write_str("draining"),
             Event::Drained => f.write_str("drained"),
             Event::Resumed => f.write_str("no longer draining"),

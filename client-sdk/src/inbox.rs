@@ -32,6 +32,7 @@ pub(crate) struct Inbox {
     pub(crate) is_stored: bool,
     report_bytes: u64,
     report_messages: u32,
+    pub(crate) warnings: Mutex<Vec<String>>,
     state: Mutex<State>,
     arrived: Condvar,
 }
@@ -78,6 +79,7 @@ impl Inbox {
             report_bytes: (first.window_bytes / REPORT_DIVISOR).into(),
             report_messages: first.window_messages / REPORT_DIVISOR,
             state: Mutex::new(State { session, ..State::default() }),
+            warnings: Mutex::default(),
             arrived: Condvar::new(),
         }
     }

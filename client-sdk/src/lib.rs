@@ -28,6 +28,7 @@
 //! socket and the two threads. That drives `session`, the protocol's state with no I/O, which
 //! fills each subscription's `inbox`.
 
+mod advertisement;
 mod client;
 mod delivery;
 mod error;
@@ -35,6 +36,7 @@ mod event;
 mod handle;
 mod handler;
 mod inbox;
+mod interest;
 mod link;
 mod message;
 mod options;
@@ -47,6 +49,7 @@ mod slot;
 mod subscribe;
 mod subscription;
 
+pub use advertisement::{Advertise, Advertisement};
 pub use client::Client;
 pub use delivery::Delivery;
 pub use error::{Error, Result};
@@ -55,12 +58,12 @@ pub use handler::Handler;
 pub use message::Message;
 pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
-    Value,
+    PropertyInfo, TopicInfo, Value, ValueType,
 };
 pub use options::Options;
 #[cfg(feature = "outbox")]
 pub use outbox::{Outbox, OutboxReply, SetAside};
 pub use pending::{PendingReceipt, PendingReply};
 pub use receipt::Receipt;
-pub use subscribe::{Start, Subscribe, WhenFull};
+pub use subscribe::{Choice, Start, Subscribe, WhenFull};
 pub use subscription::{Iter, Subscription};

@@ -34,6 +34,17 @@ pub enum WhenFull {
     Drop,
 }
 
+/// Which member of a group gets a keyless message or a new key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Choice {
+    /// The one with the shortest predicted wait.
+    #[default]
+    ShortestWait,
+    /// Each in turn, however far behind it is.
+    RoundRobin,
+}
+
 /// Where to start among stored messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,6 +67,26 @@ impl Subscribe {
             ..datagram::Subscribe::default()
         };
         Subscribe { wire }
+    }
+
+    /// Takes only messages whose properties satisfy a JMS message selector, such as
+    /// `wind_gust > 35 AND origin IN ('JFK', 'EWR')`. The broker evaluates it.
+    pub fn filter(mut self, selector: impl Into<String>) -> Subscribe {
+        self.wire.filter = selector.into();
+        self
+    }
+
+    /// States how much delay is tolerable, from 1 (urgent) to 8. Where deliveries queue for this
+    /// client, lower levels go first. Default: 4.
+    pub fn latency_level(mut self, level: u8) -> Subscribe {
+        self.wire.level = Some(level);
+        self
+    }
+
+    /// Sets how a group or durable chooses among its members. Its first member decides.
+    pub fn choice(mut self, choice: Choice) -> Subscribe {
+        self.wire.round_robin = choice == Choice::RoundRobin;
+        self
     }
 
     /// Joins a group: subscriptions with one name and pattern share its messages. Each goes to
@@ -119,7 +150,11 @@ impl Subscribe {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        let pattern = &self.wire.pattern;
+        // The broker's own limit is lower, and it gives the reason. This one keeps the link whole.
+        let datagram::Subscribe { pattern, filter, group, durable, .. } = &self.wire;
+        if filter.len() + group.len() + durable.len() > datagram::CONTROL_BYTES_MAX - 1024 {
+            return Err(Error::refused(Code::BadFilter, "the filter or a name is far too long"));
+        }
         topic::check_pattern(pattern).map_err(|error| {
             Error::refused(Code::BadPattern, format!("cannot subscribe to {pattern:?}: {error}"))
         })

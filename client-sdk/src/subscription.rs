@@ -67,6 +67,11 @@ impl Subscription {
         Iter { subscription: Some(self) }
     }
 
+    /// What the broker found doubtful about the filter, going by publishers' advertisements.
+    pub fn warnings(&self) -> Vec<String> {
+        self.inbox.warnings.lock().clone()
+    }
+
     /// Stops further messages, and wakes whoever waits for one. Those that are here already can
     /// still be received.
     pub fn unsubscribe(&self) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::code::Code;
 use crate::datagram::{Call, Row, Verb};
-use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo};
+use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, TopicInfo};
 use crate::position::Position;
 
 /// Looks at a broker and steers it. Get one from `Client::admin` or `Broker::admin`.
@@ -30,6 +30,11 @@ impl Admin {
     /// Every group, by name.
     pub fn groups(&self) -> Result<Vec<GroupInfo>, AdminError> {
         self.list(Verb::Groups, "", |row| row.group)
+    }
+
+    /// Topics that are advertised or have been used lately, by name.
+    pub fn topics(&self) -> Result<Vec<TopicInfo>, AdminError> {
+        self.list(Verb::Topics, "", |row| row.topic)
     }
 
     /// Every durable, by name.

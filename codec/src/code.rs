@@ -127,6 +127,8 @@ codes! {
     OutboxFull = 318, "outbox-full";
     /// Retained values are at their limit.
     TooManyRetained = 319, "too-many-retained";
+    /// The filter is not valid. The text gives the column and a hint.
+    BadFilter = 320, "bad-filter";
 }
 
 impl Code {

@@ -2,7 +2,7 @@
 
 use crate::code::Code;
 use crate::fields::{self, Fields, Malformed, Secret};
-use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo};
+use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo};
 use crate::position::Position;
 use crate::{frame, numbered, structures};
 
@@ -10,6 +10,9 @@ use crate::{frame, numbered, structures};
 pub const VERSION: u16 = 1;
 /// The largest body of a client's datagram other than Publish.
 pub const CONTROL_BYTES_MAX: usize = 256 * 1024;
+
+pub const LEVELS: std::ops::RangeInclusive<u8> = 1..=8;
+pub const LEVEL_DEFAULT: u8 = 4;
 
 pub const KIND_PUBLISH: u8 = 16;
 pub const KIND_DELIVER: u8 = 64;
@@ -138,6 +141,11 @@ structures! {
         10 from_time_ms: Option<u64>,
         11 ack_wait_ms: u64,
         12 attempts_max: u32,
+        13 filter: String,
+        /// From 1 to 8. Absent means [`LEVEL_DEFAULT`].
+        14 level: Option<u8>,
+        /// For a new group or durable: give members work in turn, not by their predicted wait.
+        15 round_robin: bool,
     }
 
     /// Ends a subscription and all that share its queue.
@@ -194,6 +202,19 @@ structures! {
         1 subscription: u32,
         /// 0 if nobody could count them.
         2 count: u64,
+    }
+
+    /// Announces a topic. Answered by Interest and Done.
+    pub struct Advertise {
+        1 id: u32,
+        2 topic: String,
+        3 properties: Vec<PropertyInfo>,
+    }
+
+    /// Whether an advertised topic has subscribers, at first and at each change.
+    pub struct Interest {
+        1 id: u32,
+        2 subscribed: bool,
     }
 
     /// The broker has ended a subscription.
@@ -253,6 +274,7 @@ structures! {
         3 group: Option<GroupInfo>,
         4 durable: Option<DurableInfo>,
         5 dead_letter: Option<DeadLetter>,
+        6 topic: Option<TopicInfo>,
     }
 }
 
@@ -278,6 +300,7 @@ numbered! {
         10 ResendDead,
         11 DiscardDead,
         12 AwaitAcks,
+        13 Topics,
     }
 }
 
@@ -379,6 +402,8 @@ datagrams! {
     25 Ack(Ack),
     26 Nack(Postpone),
     27 Extend(Postpone),
+    28 Advertise(Advertise),
+    29 Withdraw(Unsubscribe),
 
     65 Receipt(Receipt),
     66 Refused(Refused),
@@ -391,4 +416,5 @@ datagrams! {
     73 Row(Box<Row>),
     74 Stored(Stored),
     75 Ended(Ended),
+    76 Interest(Interest),
 }

@@ -113,6 +113,16 @@ impl Scalar for bool {
     }
 }
 
+impl Scalar for f64 {
+    fn put(&self, tag: u8, out: &mut Vec<u8>) {
+        self.to_bits().put(tag, out);
+    }
+
+    fn parse(value: &[u8]) -> Result<f64, Malformed> {
+        u64::parse(value).map(f64::from_bits)
+    }
+}
+
 impl Scalar for Code {
     fn put(&self, tag: u8, out: &mut Vec<u8>) {
         self.number().put(tag, out);

@@ -44,6 +44,8 @@ structures! {
         4 open_keys: u64,
         /// What waits for its members.
         5 queued_bytes: u64,
+        /// Its filter, if it has one.
+        6 filter: String,
     }
 
     /// A durable, as an operator sees it.
@@ -68,6 +70,39 @@ structures! {
         8 oldest_unacked_key: Option<String>,
         /// Messages that have used up their attempts.
         9 dead_letters: u64,
+        /// Its filter, if it has one.
+        10 filter: String,
+    }
+
+    /// A topic that is advertised, or has been used lately.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct TopicInfo {
+        /// The topic.
+        1 topic: String,
+        /// Over the last two seconds.
+        2 messages_per_second: f64,
+        /// Likewise.
+        3 bytes_per_second: f64,
+        /// How many have a pattern that matches it. A group or a durable counts as one.
+        4 subscriptions: u64,
+        /// The mean of its live subscriptions' latency levels, or 0 if it has none.
+        5 latency_level: f64,
+        /// How many advertisements it has.
+        6 advertisers: u64,
+        /// The properties that they announce.
+        7 properties: Vec<PropertyInfo>,
+    }
+
+    /// A property that an advertisement announces.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct PropertyInfo {
+        /// Its name.
+        1 name: String,
+        /// The type of its values.
+        #[serde(rename = "type")]
+        2 value_type: ValueType,
     }
 
     /// A message that has used up its attempts at a durable.
@@ -102,6 +137,20 @@ numbered! {
         3 Draining,
         /// Connected and draining, with nothing left.
         4 Drained,
+    }
+
+    /// The type of a property's value.
+    #[derive(PartialOrd, Ord, Serialize)]
+    #[serde(rename_all = "lowercase")]
+    pub enum ValueType {
+        /// True or false.
+        1 Bool,
+        /// A whole number.
+        2 Int,
+        /// A floating-point number.
+        3 Float,
+        /// Text.
+        4 Str,
     }
 }
 

@@ -37,6 +37,8 @@ mod value;
 #[doc(inline)]
 pub use admin::{Admin, AdminError};
 pub use code::Code;
-pub use info::{ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo};
+pub use info::{
+    ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo, ValueType,
+};
 pub use position::Position;
 pub use value::Value;

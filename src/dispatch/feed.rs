@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use niobus_codec::datagram::LEVEL_DEFAULT;
 use niobus_codec::record::Record;
 use niobus_codec::{DurableInfo, Position};
 
@@ -124,7 +125,12 @@ impl Feed {
             durable: self.settle.durable,
             after: self.cursor.unwrap_or_default(),
         };
-        Some(Fetch { source, messages_max: READ_MESSAGES_MAX, bytes_max: READ_BYTES })
+        Some(Fetch {
+            source,
+            level: LEVEL_DEFAULT,
+            messages_max: READ_MESSAGES_MAX,
+            bytes_max: READ_BYTES,
+        })
     }
 
     pub(crate) fn scanned(&mut self, group: &mut Group<Message>, fetched: &Fetched) {
@@ -160,7 +166,7 @@ impl Feed {
         self.refetching.extend(std::iter::from_fn(|| self.wanted.pop_first()).take(count));
         let positions = self.refetching.keys().copied().collect();
         let source = Source::Exactly { durable: self.settle.durable, positions };
-        Some(Fetch { source, messages_max: u32::MAX, bytes_max: usize::MAX })
+        Some(Fetch { source, level: LEVEL_DEFAULT, messages_max: u32::MAX, bytes_max: usize::MAX })
     }
 
     pub(crate) fn refetched(&mut self, group: &mut Group<Message>, fetched: &Fetched) {

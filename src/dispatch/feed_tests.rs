@@ -19,7 +19,7 @@ fn attempts_sent(group: &mut Group<Message>) -> Vec<u32> {
 #[test]
 fn late_word_of_a_resent_dead_letter_does_not_block_its_key() {
     let (member, first, minute) = (QueueKey::default(), Position::from(1), Duration::from_secs(60));
-    let mut group = Group::new(minute, 10, Instant::now());
+    let mut group = Group::new(super::Choice::ShortestWait, minute, 10, Instant::now());
     group.join(member, Standing::Active, (1 << 20, 10));
     let mut feed = Feed::new(1, Terms { ack_wait: minute, attempts_max: 5 }, Budget::new(1 << 20));
     let (mut fields, mut records) = (Vec::new(), Vec::new());

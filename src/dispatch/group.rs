@@ -1,6 +1,6 @@
 //! Gives each message to one member.
 //!
-//! A keyless message or a new key gets its member as late as it can: while no member has room, it
+//! A keyless message or a new key gets its member as late as it can: while no member is a good choice, it
 //! waits in the group's *pool*. A slow member therefore hoards nothing, and one that joins gets
 //! work at once. A key that has a member never waits behind the pool.
 
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use super::choice::Choice;
 use super::member::{Item, Member, Standing};
 use super::routes::{Publisher, RouteId, Routes};
 use crate::session::QueueKey;
@@ -19,6 +20,7 @@ const SCAN_MEMBERS_MAX: usize = 8;
 
 pub(crate) struct Group<T> {
     members: IndexMap<QueueKey, Member<T>, foldhash::fast::RandomState>,
+    choice: Choice,
     /// Whose turn it was last.
     turn: usize,
     pool: VecDeque<Unit<T>>,
@@ -58,9 +60,15 @@ pub(crate) struct Destination {
 }
 
 impl<T> Group<T> {
-    pub(crate) fn new(route_idle: Duration, routes_max: usize, now: Instant) -> Group<T> {
+    pub(crate) fn new(
+        choice: Choice,
+        route_idle: Duration,
+        routes_max: usize,
+        now: Instant,
+    ) -> Group<T> {
         Group {
             members: IndexMap::default(),
+            choice,
             turn: 0,
             pool: VecDeque::new(),
             pooled_keys: HashMap::default(),
@@ -246,8 +254,11 @@ impl<T> Group<T> {
         items.len() as u64
     }
 
+    /// When to call [`Group::sweep`] and then [`Group::send`].
     pub(crate) fn sweep_due(&self) -> Option<Instant> {
-        self.routes.due()
+        // The pool may be waiting for a quick member that has since stopped moving.
+        let passed_over = !self.pool.is_empty() && self.members.values().any(Member::takes_more);
+        if passed_over { Some(self.now) } else { self.routes.due() }
     }
 
     pub(crate) fn sweep(&mut self) {
@@ -295,12 +306,12 @@ impl<T> Group<T> {
         }
     }
 
-    /// The next member in turn that has room.
     #[inline]
     fn choose(&mut self) -> Option<usize> {
         let count = self.members.len();
-        let mut in_turn = (self.turn + 1..count).chain(0..count.min(self.turn + 1));
-        self.turn = in_turn.find(|index| self.members[*index].takes_more())?;
+        let in_turn = (self.turn + 1..count).chain(0..count.min(self.turn + 1));
+        let members = in_turn.map(|index| (index, &self.members[index]));
+        self.turn = self.choice.pick(members, self.pool.len(), self.now)?;
         Some(self.turn)
     }
 

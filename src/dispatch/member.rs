@@ -76,6 +76,30 @@ impl<T> Member<T> {
             && self.sent_bytes + self.queued_bytes < self.window_bytes
     }
 
+    /// The completion rate, if it is known. A member that sits on its messages is no quicker than
+    /// its silence allows, whatever it was before.
+    #[inline]
+    pub(super) fn rate(&self, now: Instant) -> Option<f64> {
+        if self.sent == 0 {
+            return self.pace.rate().filter(|_| !self.pace.is_outdated(now));
+        }
+        let shown = (self.sent + 1) as f64 / self.pace.quiet_seconds(now);
+        self.pace.rate().map(|rate| rate.min(shown))
+    }
+
+    /// The time that one more message would take, from its queue length q at its last report,
+    /// its arrival rate a and its completion rate m: (q + (a - m) * elapsed + 1) / m.
+    ///
+    /// Arrivals need no estimate, since the group has made them: q + a * elapsed is what the member
+    /// has not consumed, and the message that it had in hand.
+    #[inline]
+    pub(super) fn predicted_wait(&self, rate: f64, now: Instant) -> f64 {
+        let arrived = (self.items.len() + 1) as f64;
+        let queued =
+            (arrived - rate * self.pace.quiet_seconds(now)).max(self.items.len().min(1) as f64);
+        (queued + 1.0) / rate
+    }
+
     /// Whether a further message would wait for long.
     #[inline]
     pub(super) fn is_far_behind(&self) -> bool {

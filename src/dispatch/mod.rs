@@ -3,6 +3,7 @@
 //! A group is generic over its messages, so that live groups and durables share it. It is told
 //! what happens and when, and is asked what to send.
 
+mod choice;
 mod feed;
 #[cfg(test)]
 mod feed_tests;
@@ -15,6 +16,7 @@ mod routes;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use choice::Choice;
 pub(crate) use feed::{Feed, Terms};
 pub(crate) use group::{Destination, Group};
 pub(crate) use member::Standing;

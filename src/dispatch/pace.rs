@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 const LEAD_SECONDS: f64 = 0.02;
 /// Evidence loses half its weight with each further such time of work.
 const MEMORY_SECONDS: f64 = 0.1;
+/// A pace is forgotten after an idle time of both this long and this many messages' worth.
+const OUTDATED_SECONDS: f64 = 1.0;
+const OUTDATED_MESSAGES: f64 = 20.0;
 
 pub(super) struct Pace {
     /// Recent messages, and the time that they took, of those that were there when wanted.
@@ -37,8 +40,30 @@ impl Pace {
         self.window
     }
 
+    /// Messages per second, unless there is no evidence yet.
+    #[inline]
+    pub(super) fn rate(&self) -> Option<f64> {
+        (self.seconds > 0.0).then(|| self.messages / self.seconds)
+    }
+
+    /// Since the last report, or since the member had something to do again.
+    #[inline]
+    pub(super) fn quiet_seconds(&self, now: Instant) -> f64 {
+        (now - self.since).as_secs_f64()
+    }
+
+    /// Whether the member has had nothing for so long that its pace may have changed.
+    #[inline]
+    pub(super) fn is_outdated(&self, now: Instant) -> bool {
+        let quiet = self.quiet_seconds(now);
+        quiet > OUTDATED_SECONDS && quiet * self.messages > OUTDATED_MESSAGES * self.seconds
+    }
+
     /// A message goes to a member that has no other.
     pub(super) fn start(&mut self, now: Instant) {
+        if self.is_outdated(now) {
+            (self.messages, self.seconds, self.window) = (0.0, 0.0, 1);
+        }
         self.was_idle |= now > self.since;
         self.since = now;
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use slotmap::SlotMap;
 
 use super::group::Keyed;
-use super::{Group, Publisher, Standing};
+use super::{Choice, Group, Publisher, Standing};
 use crate::session::QueueKey;
 
 /// A message's key, or 0, and its number.
@@ -63,7 +63,12 @@ fn a_key_is_at_one_member_in_order_and_nothing_is_lost() {
     for seed in 0..60 {
         let (mut random, mut now) = (fastrand::Rng::with_seed(seed), Instant::now());
         let mut model = Model {
-            group: Group::new(Duration::from_millis(50), 6, now),
+            group: Group::new(
+                [Choice::ShortestWait, Choice::RoundRobin][seed as usize % 2],
+                Duration::from_millis(50),
+                6,
+                now,
+            ),
             ids: SlotMap::default(),
             members: Vec::new(),
             owed: HashMap::new(),
@@ -116,4 +121,44 @@ fn a_key_is_at_one_member_in_order_and_nothing_is_lost() {
             (0, 0, None)
         );
     }
+}
+
+/// Four workers, the first of them ten times slower, at 70% load. Returns the mean response and
+/// how many the slow one did, in a simulation by steps of 100 µs.
+fn respond(choice: Choice) -> (f64, usize) {
+    let (start, mut ids, mut random) =
+        (Instant::now(), SlotMap::<QueueKey, ()>::default(), fastrand::Rng::with_seed(1));
+    let mut group = Group::new(choice, Duration::ZERO, 1, start);
+    // Each with its time for a message, when it is free again, and its inbox.
+    let mut workers = [100, 10, 10, 10].map(|steps| (ids.insert(()), steps, 0, VecDeque::new()));
+    workers.iter().for_each(|worker| group.join(worker.0, Standing::Active, (1 << 20, 1000)));
+    let (mut responses, mut by_slow) = (Vec::new(), 0);
+    for step in 0..50_000 {
+        group.at(start + Duration::from_micros(100) * step);
+        if random.f64() < 0.7 * 0.31 {
+            group.offer(1, None, |_| Some(step));
+        }
+        for (member, steps, free_at, inbox) in workers.iter_mut().filter(|worker| worker.2 <= step)
+        {
+            let Some(sent_at) = inbox.pop_front() else { continue };
+            *free_at = step + *steps;
+            responses.push(f64::from(*free_at - sent_at));
+            by_slow += usize::from(*steps == 100);
+            group.consumed(*member, 1, |_| None);
+        }
+        group.send(&mut Vec::new(), |to, item| {
+            workers.iter_mut().find(|worker| worker.0 == to).unwrap().3.push_back(item.message);
+        });
+    }
+    (responses.iter().sum::<f64>() / responses.len() as f64, by_slow)
+}
+
+#[test]
+fn prediction_spares_a_slow_member_without_forgetting_it() {
+    let ((predicted, by_slow), (in_turn, _)) =
+        (respond(Choice::ShortestWait), respond(Choice::RoundRobin));
+    assert!(
+        predicted < 20.0 && in_turn > 10.0 * predicted && by_slow > 3,
+        "{predicted} {in_turn} {by_slow}"
+    );
 }

@@ -34,6 +34,7 @@ impl Engine {
         let rows = |rows| Ok(Answer { rows, ..Answer::default() });
         let outcome = match (call.verb, named) {
             (Verb::Clients, _) => rows(self.list_clients()),
+            (Verb::Topics, _) => rows(self.list_topics()),
             (Verb::Groups, _) => rows(self.list_groups()),
             (Verb::WaitDrained, Ok(key)) => return self.wait_drained(key, caller),
             // A client that is told of its drain may well stop before anyone has begun to wait.
@@ -86,10 +87,10 @@ impl Engine {
         info.queued_bytes = session.stream.unacknowledged_bytes() as u64;
         for (key, queue) in session.queues.values().map(|key| (*key, &self.queues[*key])) {
             let team = queue.group.map(|group| &self.groups[group]);
-            info.subscriptions += queue.patterns.len() as u64;
+            info.subscriptions += queue.selectors.len() as u64;
             info.queued_bytes += queue.backlog_bytes() as u64;
             info.open_keys += team.map_or(0, |team| team.dispatch.open_keys(Some(key))) as u64;
-            let patterns = || queue.patterns.iter().map(|pattern| pattern.to_string());
+            let patterns = || queue.selectors.iter().map(|selector| selector.pattern.to_string());
             info.patterns.extend(patterns().take(PATTERNS_SHOWN_MAX - info.patterns.len()));
             if queue.holding.is_some()
                 || team.is_some_and(|team| self.queues[team.pool].holding.is_some())
@@ -114,6 +115,7 @@ impl Engine {
         let row = |key| {
             let (team, mut info) = (&self.groups[key], GroupInfo::default());
             (info.name, info.pattern) = (team.name.clone(), team.pattern.clone());
+            info.filter = self.filter_of(key).into();
             info.open_keys = team.dispatch.open_keys(None) as u64;
             info.queued_bytes = team.dispatch.queued_bytes(None) as u64;
             info.queued_bytes += team

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 use niobus_codec::Code;
 use niobus_codec::datagram::{Consumed, Datagram, Hold, Release};
 use niobus_codec::deliver::REPLIES;
+use niobus_codec::record::Record;
 
 use super::links::violation;
 use super::timers::Timer;
 use super::{Engine, Target};
 use crate::refusal::Refusal;
+use crate::routing::Facts;
 use crate::session::{Policy, Queue, QueueKey, Records, SessionKey, Window};
 
 const STALL_CHECK_INTERVAL_MIN: Duration = Duration::from_millis(1);
-/// What one queue sends before the next of its session has a turn.
-const TURN_BYTES: usize = 64 * 1024;
 /// How many held publishers one report of progress is shared among.
 const ALLOWANCES_PER_REPORT_MAX: usize = 64;
 
@@ -29,6 +29,22 @@ impl Engine {
         let mut heard = false;
         for index in 0..self.targets.len() {
             heard |= self.offer(self.targets[index], records, publisher);
+        }
+        heard | (self.filtered && self.offer_by_filters(records, publisher))
+    }
+
+    fn offer_by_filters(&mut self, records: &Records<'_>, publisher: Option<SessionKey>) -> bool {
+        let (mut rest, mut marks, mut facts) = (records.bytes, records.marks, Facts::default());
+        let (mut matched, mut heard) = (Vec::new(), false);
+        while let (start, Ok(record)) = (rest, Record::take(&mut rest)) {
+            facts.replace(record.properties());
+            self.router.find_filtered(record.topic, &facts, &mut matched);
+            let one = Records::new(&start[..start.len() - rest.len()], 1).marked(marks);
+            for target in matched.drain(..) {
+                heard |= self.offer(target, &one, publisher);
+                self.overfilled = self.overfilled.or_else(|| self.overflowing(target));
+            }
+            marks = marks.after(1);
         }
         heard
     }
@@ -48,7 +64,8 @@ impl Engine {
             return true;
         }
         let Some(session) = self.sessions.get_mut(queue.session) else { return false };
-        if queue.can_pass(records) && session.takes_deliveries(unacknowledged_max) {
+        if queue.can_pass(records) && session.takes_at_once(records.bytes.len(), unacknowledged_max)
+        {
             queue.pass(target.index, records, &mut session.stream, &self.budget, self.now);
             self.stats.delivered += u64::from(records.count);
             if !std::mem::replace(&mut session.touched, true) {
@@ -116,6 +133,7 @@ impl Engine {
                 return Err(violation("it consumed more than it was sent"));
             }
             if advance.messages > 0 {
+                self.sessions[key].progress_at = self.now;
                 queue.progress_at = self.now;
                 queue.stalled = false;
                 if let Some(group) = queue.group {
@@ -132,9 +150,9 @@ impl Engine {
     pub(super) fn list_if_ready(&mut self, key: QueueKey) {
         let queue = &mut self.queues[key];
         if queue.is_ready() && !std::mem::replace(&mut queue.listed, true) {
-            let session = queue.session;
+            let (session, level) = (queue.session, queue.level);
             if let Some(session) = self.touch(session) {
-                session.ready.push_back(key);
+                session.ready.push(key, level);
             }
         }
     }
@@ -144,19 +162,20 @@ impl Engine {
         let unacknowledged_max = self.unacknowledged_bytes_max();
         while let Some(session) = self.sessions.get_mut(key)
             && session.takes_deliveries(unacknowledged_max)
-            && let Some(queue_key) = session.ready.pop_front()
+            && let Some(queue_key) = session.ready.pop()
         {
             let Some(queue) = self.queues.get_mut(queue_key) else { continue };
             let mut turn_bytes = 0;
-            while turn_bytes < TURN_BYTES && queue.is_ready() {
+            while turn_bytes < session.stream.turn_bytes() && queue.is_ready() {
                 let (messages, bytes) =
                     queue.send_next(&mut session.stream, &self.budget, self.now);
                 self.stats.delivered += u64::from(messages);
                 turn_bytes += bytes;
             }
+            session.ready.charge(queue.level, turn_bytes);
             queue.listed = queue.is_ready();
             if queue.listed {
-                session.ready.push_back(queue_key);
+                session.ready.push(queue_key, queue.level);
             }
             if queue.holding.is_some() && queue.backlog_bytes() <= self.queue_bytes_max() / 2 {
                 self.release_holds(queue_key);
@@ -206,18 +225,20 @@ impl Engine {
     pub(super) fn hold(&mut self, target: Target, publisher: SessionKey) {
         let queue = &mut self.queues[target.queue];
         let holding = queue.holding.get_or_insert_default();
-        if holding.holds.contains_key(&(publisher, target.index)) {
+        let pattern = &queue.selectors[target.index as usize].pattern;
+        let hold = (publisher, pattern.clone());
+        if holding.holds.contains_key(&hold) {
             return;
         }
         self.stats.holds += 1;
         let id = self.stats.holds;
-        holding.holds.insert((publisher, target.index), id);
+        holding.holds.insert(hold, id);
         if holding.check_at.is_none() {
             let at = queue.progress_at + self.config.stall_limit;
             holding.check_at = Some(at);
             self.timers.set(at, Timer::Stall(target.queue));
         }
-        let pattern = queue.patterns[target.index as usize].to_string();
+        let pattern = pattern.to_string();
         let own_subscription = if queue.session == publisher { queue.id } else { 0 };
         let hold = Hold { id, pattern, allowance_bytes: 0, own_subscription };
         self.send(publisher, &Datagram::Hold(hold));
@@ -270,11 +291,21 @@ impl Engine {
 
     /// Stops waiting for a queue with a backlog, if it has not moved for the stall limit.
     pub(super) fn note_stall(&mut self, key: QueueKey) {
-        let Some(queue) = self.queues.get(key) else { return };
+        let Some(queue) = self.queues.get_mut(key) else { return };
+        // A queue that only waits for its turn on a link that moves has not stalled.
+        if let Some(session) = self.sessions.get(queue.session).filter(|_| queue.has_caught_up()) {
+            queue.progress_at = queue.progress_at.max(session.progress_at);
+        }
+        let queue = &self.queues[key];
         if queue.stalled || queue.policy != Policy::Wait || !self.has_stalled(queue) {
             return;
         }
-        if let Some(pattern) = queue.patterns.first().filter(|_| queue.backlog_bytes() > 0) {
+        if let Some(pattern) = queue
+            .selectors
+            .first()
+            .map(|first| &first.pattern)
+            .filter(|_| queue.backlog_bytes() > 0)
+        {
             let who = match (self.sessions.get(queue.session), queue.group) {
                 (Some(session), _) => format!("client {:?}", session.identity.name),
                 (None, Some(group)) => format!("group {:?}", self.groups[group].name),

@@ -15,7 +15,7 @@ use super::{Caller, Engine};
 use crate::dispatch::{Feed, Group, Message, Terms};
 use crate::refusal::Refusal;
 use crate::session::{GroupKey, Policy, QueueKey, SessionKey};
-use crate::store::{DurableFacts, DurableId, DurableSpec, Fetched, Request, Settle};
+use crate::store::{DurableFacts, DurableId, DurableSpec, Fetch, Fetched, Request, Settle};
 
 /// The pause after a failed read, and between looks for memory to read into.
 pub(super) const FETCH_RETRY: Duration = Duration::from_millis(250);
@@ -58,6 +58,7 @@ impl Engine {
         let spec = DurableSpec {
             name: subscribe.durable.clone(),
             pattern: subscribe.pattern.clone(),
+            filter: subscribe.filter.trim().into(),
             ack_wait_ms: subscribe.ack_wait_ms,
             attempts_max: subscribe.attempts_max,
             ..DurableSpec::default()
@@ -77,10 +78,8 @@ impl Engine {
             self.team_of(subscribe)
                 .ok_or_else(|| Refusal::new(Code::NotFound, "the durable was deleted"))
         });
-        self.respond(
-            Caller::Session(session, subscribe.id),
-            team.clone().map(|_| Answer::default()),
-        );
+        let answer = |_| Answer { text: self.warnings(queue, 0), ..Answer::default() };
+        self.respond(Caller::Session(session, subscribe.id), team.clone().map(answer));
         match team {
             Ok(team) => self.join_group(queue, team, subscribe),
             Err(_) => self.unsubscribe(session, subscribe.id),
@@ -102,7 +101,7 @@ impl Engine {
         };
         let key = durable
             .team
-            .unwrap_or_else(|| self.add_team(&subscribe.durable, &subscribe.pattern, Policy::Drop));
+            .unwrap_or_else(|| self.add_team(&subscribe.durable, subscribe, Policy::Drop));
         self.storage.as_mut()?.durables.get_mut(&id)?.team = Some(key);
         let fed = self.groups[key].fed.get_or_insert_with(|| {
             let feed = Feed::new(id, terms, self.budget.clone());
@@ -286,14 +285,16 @@ impl Engine {
         for (fetch, purpose) in fetches.into_iter().zip([Purpose::Scan(key), Purpose::Refetch(key)])
         {
             if let Some(fetch) = fetch {
-                self.ask_store(Request::Fetch(fetch), purpose);
+                let level = self.mean_level([self.groups[key].pool].into_iter()).round() as u8;
+                self.ask_store(Request::Fetch(Fetch { level, ..fetch }), purpose);
             }
         }
     }
 
     pub(super) fn describe_durable(&self, facts: DurableFacts) -> DurableInfo {
         let mut info = DurableInfo::default();
-        (info.name, info.pattern) = (facts.spec.name, facts.spec.pattern);
+        (info.name, info.pattern, info.filter) =
+            (facts.spec.name, facts.spec.pattern, facts.spec.filter);
         (info.backlog, info.age_ms, info.dead_letters) =
             (facts.backlog, facts.age_ms, facts.dead_letters);
         let team = self.storage.as_ref().and_then(|storage| storage.durables.get(&facts.id)?.team);

@@ -17,8 +17,9 @@ use slotmap::Key;
 use super::durables::Fed;
 use super::timers::Timer;
 use super::{Engine, Target};
-use crate::dispatch::{Destination, Group, Message, Publisher, Standing, keyed};
+use crate::dispatch::{Choice, Destination, Group, Message, Publisher, Standing, keyed};
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 use crate::session::{
     Drain, GroupKey, Policy, Queue, QueueKey, Records, Session, SessionKey, Window,
 };
@@ -64,37 +65,58 @@ impl Engine {
     pub(super) fn group_for(
         &mut self,
         subscribe: &Subscribe,
+        selector: &Selector,
         policy: Policy,
     ) -> Result<GroupKey, Refusal> {
         topic::check_name(&subscribe.group).map_err(|error| {
             Refusal::new(Code::BadCall, format!("the group's name is bad: {error}"))
         })?;
         let identity = (subscribe.group.clone(), subscribe.pattern.clone());
-        if let Some(key) = self.groups_by_name.get(&identity) {
-            return Ok(*key);
+        if let Some(&key) = self.groups_by_name.get(&identity) {
+            return match self.filter_of(key) {
+                same if same == selector.filter_text() => Ok(key),
+                other => Err(Refusal::new(
+                    Code::Mismatch,
+                    format!(
+                        "the group's members have the filter {:?}",
+                        other.chars().take(200).collect::<String>()
+                    ),
+                )),
+            };
         }
-        let key = self.add_team(&subscribe.group, &subscribe.pattern, policy);
-        self.router.insert(&subscribe.pattern, Target { queue: self.groups[key].pool, index: 0 });
+        let key = self.add_team(&subscribe.group, subscribe, policy);
+        let (pool, mut selector) = (self.groups[key].pool, selector.clone());
+        self.router.insert(&mut selector, Target { queue: pool, index: 0 });
+        self.queues[pool].selectors.push(selector);
         self.groups_by_name.insert(identity, key);
         Ok(key)
     }
 
-    pub(super) fn add_team(&mut self, name: &str, pattern: &str, policy: Policy) -> GroupKey {
-        let mut pool =
+    pub(super) fn add_team(
+        &mut self,
+        name: &str,
+        subscribe: &Subscribe,
+        policy: Policy,
+    ) -> GroupKey {
+        let choice = if subscribe.round_robin { Choice::RoundRobin } else { Choice::ShortestWait };
+        let pool =
             Queue::new(SessionKey::null(), 0, policy, Window::UNLIMITED, &self.budget, self.now);
-        pool.patterns.push(pattern.into());
         let pool = self.queues.insert(pool);
         let key = self.groups.insert(Team {
             name: name.into(),
-            pattern: pattern.into(),
+            pattern: subscribe.pattern.clone(),
             pool,
-            dispatch: Group::new(self.config.key_idle, self.config.keys_max, self.now),
+            dispatch: Group::new(choice, self.config.key_idle, self.config.keys_max, self.now),
             fed: None,
             counted_keys: 0,
             sweep_at: None,
         });
         self.queues[pool].group = Some(key);
         key
+    }
+
+    pub(super) fn filter_of(&self, key: GroupKey) -> &str {
+        self.queues[self.groups[key].pool].selectors.first().map_or("", Selector::filter_text)
     }
 
     /// Moves a member's keys and messages to the others. With the last member, the group ends.
@@ -318,7 +340,8 @@ impl Engine {
             // The member's session may be stopping, with this queue about to follow.
             match self.sessions.get_mut(queue.session) {
                 Some(session)
-                    if queue.can_pass(&records) && session.takes_deliveries(unacknowledged_max) =>
+                    if queue.can_pass(&records)
+                        && session.takes_at_once(records.bytes.len(), unacknowledged_max) =>
                 {
                     queue.pass(0, &records, &mut session.stream, &self.budget, self.now);
                     self.stats.delivered += 1;

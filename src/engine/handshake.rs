@@ -7,9 +7,9 @@ use niobus_codec::datagram::{Datagram, Hello, VERSION, Welcome};
 use niobus_codec::fields::Secret;
 use niobus_codec::{Code, topic};
 
-use super::Engine;
 use super::lifecycle::kicked;
 use super::links::{Phase, violation};
+use super::{Action, Engine};
 use crate::refusal::Refusal;
 use crate::session::{Drain, Identity, Presence, Session, SessionKey};
 use crate::transport::ConnectionId;
@@ -67,6 +67,7 @@ impl Engine {
         session.identity.attempt = hello.attempt;
         session.identity.address = self.links[&link].peer;
         log::info!("client {:?} resumed from {}", session.identity.name, session.identity.address);
+        self.actions.extend(session.stream.is_short().then_some(Action::KeepShort(link)));
         let earlier = std::mem::replace(&mut session.presence, Presence::Active(link));
         if let Presence::Active(earlier) = earlier {
             self.close_link(earlier, &superseded());
@@ -110,8 +111,9 @@ impl Engine {
             address,
         };
         let drain = if hello.draining { Drain::Draining } else { Drain::No };
-        let key =
-            self.sessions.insert(Session { drain, ..Session::new(identity, link, &self.budget) });
+        let key = self
+            .sessions
+            .insert(Session { drain, ..Session::new(identity, link, &self.budget, self.now) });
         self.sessions[key].intake.refused_round = hello.refused_round;
         self.sessions_by_id.insert(id, key);
         self.sessions_by_name.insert(name, key);

@@ -68,6 +68,7 @@ impl Engine {
         }
         self.remove_queues(&session.identity.name, session.queues.values().copied());
         self.close_keys_of(&session);
+        self.topics.withdraw_all(key);
         self.answer_drain_waiters(key, &Ok(Answer::default()));
         self.announce_state(&session.identity, "stopped", why.code.name());
     }

@@ -144,6 +144,8 @@ impl Engine {
             Datagram::Ack(ack) => self.ack(key, &ack),
             Datagram::Nack(nack) => self.nack(key, &nack),
             Datagram::Extend(extend) => self.extend(key, &extend),
+            Datagram::Advertise(advertise) => self.advertise(key, advertise),
+            Datagram::Withdraw(withdraw) => self.topics.withdraw(key, withdraw.id),
             Datagram::Call(call) => self.call(Caller::Session(key, call.id), &call),
             Datagram::Close(close) if close.code.ends_session() => {
                 self.stop(key, &Refusal::new(Code::Closed, "the client closed its session"));

@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use niobus_codec::Code;
 use niobus_codec::datagram::{Credit, Datagram, Want};
 
-use super::Engine;
 use super::timers::Timer;
+use super::{Engine, Target};
 use crate::refusal::Refusal;
 use crate::session::{Queue, QueueKey, SessionKey};
 
@@ -69,15 +69,17 @@ impl Engine {
     /// A queue among `targets` that can neither take nor drop another message.
     #[inline]
     pub(super) fn overflowing_target(&self) -> Option<QueueKey> {
-        self.targets.iter().find_map(|target| {
-            let queue = self.queues.get(target.queue)?;
-            if self.is_overflowing(queue) {
-                return Some(target.queue);
-            }
-            let mut members =
-                self.groups[queue.group?].dispatch.members().map(|(member, _)| member);
-            members.find(|member| self.is_overflowing(&self.queues[*member]))
-        })
+        self.targets.iter().find_map(|target| self.overflowing(*target))
+    }
+
+    #[inline]
+    pub(super) fn overflowing(&self, target: Target) -> Option<QueueKey> {
+        let queue = self.queues.get(target.queue)?;
+        if self.is_overflowing(queue) {
+            return Some(target.queue);
+        }
+        let mut members = self.groups[queue.group?].dispatch.members().map(|(member, _)| member);
+        members.find(|member| self.is_overflowing(&self.queues[*member]))
     }
 
     pub(super) fn want(&mut self, key: SessionKey, want: &Want) {
@@ -174,7 +176,9 @@ impl Engine {
             .collect();
         for key in stalled {
             self.note_stall(key);
-            self.shed(key);
+            if self.has_stalled(&self.queues[key]) {
+                self.shed(key);
+            }
         }
         self.stop_sessions_that_do_not_read();
         // Waiting publishers may hold all the rest, each too little for its next message.

@@ -26,6 +26,8 @@ mod subscribing;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod topics;
+mod traffic;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -38,7 +40,7 @@ use slotmap::SlotMap;
 
 use crate::budget::Budget;
 use crate::config::Config;
-use crate::routing::Router;
+use crate::routing::{Router, Selector};
 use crate::session::{GroupKey, Queue, QueueKey, Session, SessionKey};
 use crate::stats::Stats;
 use crate::transport::ConnectionId;
@@ -71,7 +73,9 @@ pub(crate) struct Engine {
     retained: retained::Retained,
     router: Router<Target>,
     /// Patterns of ended subscriptions, leaving the router a few at a time.
-    retiring: Vec<(QueueKey, Vec<Box<str>>)>,
+    retiring: Vec<(QueueKey, Vec<Selector>)>,
+    filter_bytes: usize,
+    topics: topics::Topics,
     scarcity: memory::Scarcity,
     timers: timers::Timers,
     /// Sessions that may have output.
@@ -79,6 +83,10 @@ pub(crate) struct Engine {
     actions: Vec<Action>,
     /// Scratch for one look-up in the router.
     targets: Vec<Target>,
+    /// That look-up's topic also has subscriptions with filters.
+    filtered: bool,
+    /// A queue that a filter has just overfilled.
+    overfilled: Option<QueueKey>,
     /// Scratch for serving one group.
     changed_members: Vec<QueueKey>,
     /// Set by a shutdown: when to stop waiting for subscribers.
@@ -99,6 +107,8 @@ pub(crate) enum Action {
     Send(ConnectionId, Bytes),
     /// Call [`Engine::drained`] once all that was sent has been written.
     ReportDrained(ConnectionId),
+    /// Let the kernel hold little that it has not sent.
+    KeepShort(ConnectionId),
     /// End the output after what was sent.
     Finish(ConnectionId),
     Abort(ConnectionId),
@@ -131,6 +141,10 @@ impl Engine {
             touched: Vec::new(),
             actions: Vec::new(),
             targets: Vec::new(),
+            filter_bytes: 0,
+            filtered: false,
+            overfilled: None,
+            topics: topics::Topics::new(now),
             changed_members: Vec::new(),
             closing_at: None,
             stats: Stats::default(),

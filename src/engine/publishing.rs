@@ -90,12 +90,27 @@ impl Engine {
     ) -> Result<Option<Obstacle>, Refusal> {
         let session = &self.sessions[key];
         let (session_id, mut staged) = (session.identity.id, session.intake.staged_bytes > 0);
-        let mut obstacle = None;
+        let (mut obstacle, mut count_max) = (None, usize::MAX);
         while !records.is_empty() {
             let mut rest = *records;
-            let parcel =
-                next_parcel(&mut rest, session_id, self.config.message_max, self.keys_left());
-            let parcel = parcel.map_err(violation)?;
+            let parcel = next_parcel(
+                &mut rest,
+                session_id,
+                self.config.message_max,
+                self.keys_left().min(count_max),
+            );
+            let mut parcel = parcel.map_err(violation)?;
+            if let Some(storage) = &mut self.storage {
+                let whole = parcel.count;
+                storage.sort(&mut parcel);
+                // What is cut off is scanned again, so later parcels start no longer than they need be.
+                count_max = if parcel.count < whole {
+                    parcel.count as usize
+                } else {
+                    count_max.saturating_mul(2)
+                };
+                rest = &records[parcel.records.len()..];
+            }
             let fate = match self.course_of(&parcel, cursor.numbering.resent) {
                 Ok(Course::Wait(found)) => {
                     obstacle = Some(found);
@@ -144,7 +159,9 @@ impl Engine {
         }
         let admitted = parcel.verdict.clone()?;
         self.find_targets(parcel.topic);
-        if let Some(queue) = self.overflowing_target() {
+        // Filters are evaluated too late to stop the run that overfills a queue, so they stop the next.
+        let overfilled = if self.filtered { self.overfilled.take() } else { None };
+        if let Some(queue) = overfilled.or_else(|| self.overflowing_target()) {
             return Ok(Course::Wait(Obstacle::Queue(queue)));
         }
         if !matches!(admitted.role, Role::Reply(_)) && self.must_store(parcel, admitted)? {
@@ -162,9 +179,7 @@ impl Engine {
     #[inline]
     pub(super) fn find_targets(&mut self, topic: &[u8]) {
         self.targets.clear();
-        if !topic.is_empty() {
-            self.router.find(topic, &mut self.targets);
-        }
+        self.filtered = !topic.is_empty() && self.router.find(topic, &mut self.targets);
     }
 
     /// Gives messages that are not stored to `targets`, or a reply to its asker.
@@ -191,12 +206,13 @@ impl Engine {
                 self.retained.set(records.bytes, records.marks, self.now);
             }
         }
-        self.count_published(&records);
+        self.count_published(topic, &records);
         Ok(())
     }
 
     #[inline]
-    pub(super) fn count_published(&mut self, records: &Records<'_>) {
+    pub(super) fn count_published(&mut self, topic: &[u8], records: &Records<'_>) {
+        self.topics.traffic.note(topic, records.count, records.bytes.len(), self.now);
         self.stats.published += u64::from(records.count);
         self.stats.published_bytes += records.bytes.len() as u64;
     }

@@ -5,10 +5,11 @@ use niobus_codec::datagram::Subscribe;
 
 use super::Engine;
 use super::durables::{FETCH_RETRY, FETCH_ROOM_BYTES_MIN};
-use super::storage::Purpose;
+use super::storage::{Purpose, Reader};
 use super::timers::Timer;
 use crate::dispatch::messages_of;
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 use crate::session::{QueueKey, Records};
 use crate::store::{Fetch, Fetched, Request, Source, Start};
 
@@ -36,7 +37,20 @@ impl Engine {
             queue,
             Replay { next, first_floor: None, reading: false, more: true, failing: false },
         );
+        if let (Some(storage), Some(selector)) =
+            (&mut self.storage, self.queues[queue].selectors.first_mut())
+        {
+            storage.readers.insert(selector, Reader::Replay(queue));
+        }
         self.continue_replay(queue);
+    }
+
+    pub(super) fn end_replay(&mut self, queue: QueueKey, selectors: &[Selector]) {
+        if let (Some(_), Some(storage), [selector]) =
+            (self.replays.remove(&queue), &mut self.storage, selectors)
+        {
+            storage.readers.remove(selector, Reader::Replay(queue));
+        }
     }
 
     /// More has been stored.
@@ -65,9 +79,11 @@ impl Engine {
         if self.budget.room_with_reserve() < FETCH_ROOM_BYTES_MIN {
             return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key));
         }
-        let pattern = queue.patterns.first().map(ToString::to_string).unwrap_or_default();
-        let source = Source::Replay { pattern, filter: String::new(), from: replay.next };
-        let fetch = Fetch { source, messages_max: u32::MAX, bytes_max: READ_BYTES };
+        let Some(selector) = queue.selectors.first() else { return };
+        let (pattern, filter) = (selector.pattern.to_string(), selector.filter_text().to_owned());
+        let source = Source::Replay { pattern, filter, from: replay.next };
+        let fetch =
+            Fetch { source, level: queue.level, messages_max: u32::MAX, bytes_max: READ_BYTES };
         self.ask_store(Request::Fetch(fetch), Purpose::Replay(key));
     }
 

@@ -1,13 +1,13 @@
 //! Each topic's last value.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use niobus_codec::deliver::Marks;
 use niobus_codec::record::Record;
-use niobus_codec::topic;
+
+use crate::routing::{Selector, matching_in};
 
 /// What keeping a value costs beside its record.
 const VALUE_OVERHEAD_BYTES: usize = 192;
@@ -58,13 +58,13 @@ impl Retained {
         }
     }
 
-    /// The values that match `pattern` and have not expired, by topic.
-    pub(super) fn matching(&self, pattern: &str, now: Instant) -> Vec<(Bytes, Marks)> {
-        let prefix = pattern.split(['*', '>']).next().unwrap_or_default();
-        let candidates = self.values.range::<str, _>((Bound::Included(prefix), Bound::Unbounded));
-        let candidates = candidates.take_while(|(topic, _)| topic.starts_with(prefix));
-        let candidates = candidates.take(if topic::is_literal(pattern) { 1 } else { usize::MAX });
-        let matching = candidates.filter(|(topic, _)| topic::matches(pattern, topic));
+    /// The values that match and have not expired, by topic.
+    pub(super) fn matching(&self, selector: &Selector, now: Instant) -> Vec<(Bytes, Marks)> {
+        let selected = |value: &Value| {
+            Record::take(&mut &value.record[..]).is_ok_and(|record| selector.matches(&record))
+        };
+        let matching =
+            matching_in(&self.values, &selector.pattern).filter(|(_, value)| selected(value));
         matching
             .filter_map(|(_, value)| {
                 Some((value.record.clone(), value.marks.aged(now - value.since)?))

@@ -52,9 +52,7 @@ impl Engine {
             return Err(Refusal::new(Code::TooManyRetained, text));
         }
         match &self.storage {
-            Some(storage) => {
-                Ok(admitted.persistent || admitted.retain || storage.collects(parcel.topic))
-            }
+            Some(_) => Ok(admitted.persistent || admitted.retain || parcel.collected),
             None if admitted.persistent => Err(no_storage()),
             None => Ok(false),
         }
@@ -133,7 +131,7 @@ impl Engine {
     }
 
     fn finish_step(&mut self, key: SessionKey, Step { first, count, records, fate, .. }: Step) {
-        let topic = Record::take(&mut &records[..]).map_or(&[][..], |record| record.topic);
+        let topic = topic_of(&records);
         self.find_targets(topic);
         let outcome = match fate {
             Fate::Live(admitted) => {
@@ -174,7 +172,7 @@ impl Engine {
                 if admitted.retain {
                     self.retained.set(&part, marks, self.now);
                 }
-                self.count_published(&records);
+                self.count_published(topic_of(&part), &records);
                 self.stats.stored += u64::from(count);
             }
             self.send(key, &Datagram::Stored(Stored { first, count, position, duplicate }));
@@ -185,4 +183,8 @@ impl Engine {
             session.intake.confirmed = first - 1;
         }
     }
+}
+
+fn topic_of(mut records: &[u8]) -> &[u8] {
+    Record::take(&mut records).map_or(&[], |record| record.topic)
 }

@@ -6,12 +6,13 @@ use foldhash::HashMap;
 use niobus_codec::Code;
 use niobus_codec::admin::Answer as CallAnswer;
 use niobus_codec::datagram::{Call, Row, Subscribe, Verb};
+use niobus_codec::record::Record;
 
 use super::{Caller, Engine};
 use crate::dispatch::messages_of;
 use crate::refusal::Refusal;
-use crate::routing::Router;
-use crate::session::{GroupKey, QueueKey, SessionKey};
+use crate::routing::{Facts, Router, Selector};
+use crate::session::{Admitted, GroupKey, Parcel, QueueKey, SessionKey};
 use crate::store::{Answer, DurableId, DurableSpec, Event, Recovered, Request, Settle, Ticket};
 
 /// Further calls that need the store are told to try again.
@@ -20,7 +21,11 @@ pub(super) const CALLS_MAX: usize = 4096;
 pub(super) struct Storage {
     pub(super) durables: BTreeMap<DurableId, Durable>,
     pub(super) by_name: HashMap<String, DurableId>,
-    patterns: Router<DurableId>,
+    collectors: Router<DurableId>,
+    /// Durables again, and replays: all who read stored messages.
+    pub(super) readers: Router<Reader>,
+    /// Scratch for one look-up in `collectors`.
+    found: Vec<DurableId>,
     requests: Vec<(Ticket, Request)>,
     purposes: HashMap<Ticket, Purpose>,
     last_ticket: Ticket,
@@ -32,10 +37,17 @@ pub(super) struct Storage {
 
 pub(super) struct Durable {
     pub(super) spec: DurableSpec,
+    selector: Selector,
     /// While it has members.
     pub(super) team: Option<GroupKey>,
     /// Until these are stored, the store would give out their messages again.
     pub(super) settles_under_way: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Reader {
+    Durable(DurableId),
+    Replay(QueueKey),
 }
 
 /// Why the store was asked.
@@ -60,10 +72,35 @@ pub(super) fn no_storage() -> Refusal {
 }
 
 impl Storage {
-    /// Whether any durable's pattern matches.
+    /// Finds whether a durable wants a parcel, and cuts it where filters change that.
     #[inline]
-    pub(super) fn collects(&self, topic: &[u8]) -> bool {
-        !self.durables.is_empty() && self.patterns.matches_any(topic)
+    pub(super) fn sort(&mut self, parcel: &mut Parcel<'_>) {
+        if self.durables.is_empty() {
+            return;
+        }
+        self.found.clear();
+        let filtered = self.collectors.find(parcel.topic, &mut self.found);
+        parcel.collected = !self.found.is_empty();
+        if parcel.collected
+            || !filtered
+            || !matches!(parcel.verdict, Ok(Admitted { persistent: false, .. }))
+        {
+            return;
+        }
+        let (mut rest, mut facts) = (parcel.records, Facts::default());
+        for count in 0..parcel.count {
+            let bytes = parcel.records.len() - rest.len();
+            let Ok(record) = Record::take(&mut rest) else { return };
+            facts.replace(record.properties());
+            self.found.clear();
+            self.collectors.find_filtered(parcel.topic, &facts, &mut self.found);
+            let wanted = !self.found.is_empty();
+            if count > 0 && wanted != parcel.collected {
+                (parcel.records, parcel.count) = (&parcel.records[..bytes], count);
+                return;
+            }
+            parcel.collected = wanted;
+        }
     }
 
     fn set_durable(&mut self, id: DurableId, spec: DurableSpec) {
@@ -71,14 +108,19 @@ impl Storage {
             durable.spec = spec;
             return;
         }
-        self.patterns.insert(&spec.pattern, id);
+        // The store has checked both, so at worst this collects too much.
+        let unfiltered = |_| Selector { pattern: spec.pattern.as_str().into(), filter: None };
+        let mut selector = Selector::new(&spec.pattern, &spec.filter).unwrap_or_else(unfiltered);
+        self.collectors.insert(&mut selector, id);
+        self.readers.insert(&mut selector, Reader::Durable(id));
         self.by_name.insert(spec.name.clone(), id);
-        self.durables.insert(id, Durable { spec, team: None, settles_under_way: 0 });
+        self.durables.insert(id, Durable { spec, selector, team: None, settles_under_way: 0 });
     }
 
     fn remove_durable(&mut self, id: DurableId) -> Option<Durable> {
         let durable = self.durables.remove(&id)?;
-        self.patterns.remove(&durable.spec.pattern, id);
+        self.collectors.remove(&durable.selector, id);
+        self.readers.remove(&durable.selector, Reader::Durable(id));
         self.by_name.remove(&durable.spec.name);
         Some(durable)
     }
@@ -90,7 +132,9 @@ impl Engine {
         let storage = self.storage.insert(Storage {
             durables: BTreeMap::new(),
             by_name: HashMap::default(),
-            patterns: Router::new(),
+            collectors: Router::new(),
+            readers: Router::new(),
+            found: Vec::new(),
             requests: Vec::new(),
             purposes: HashMap::default(),
             last_ticket: 0,
@@ -121,9 +165,15 @@ impl Engine {
                 storage.reads -= usize::from(purpose.is_read());
                 self.store_answered(ticket, purpose, outcome);
             }
-            Event::DurableSet(id, spec) => storage.set_durable(id, spec),
+            Event::DurableSet(id, spec) => {
+                let pattern = spec.pattern.clone();
+                storage.set_durable(id, spec);
+                self.note_interest(&pattern);
+            }
             Event::DurableDeleted(id) => {
-                if let Some(team) = storage.remove_durable(id).and_then(|durable| durable.team) {
+                let Some(durable) = storage.remove_durable(id) else { return };
+                self.note_interest(&durable.spec.pattern);
+                if let Some(team) = durable.team {
                     self.end_members(
                         team,
                         &Refusal::new(Code::NotFound, "the durable was deleted"),

@@ -2,22 +2,25 @@
 
 use std::time::Duration;
 
+use niobus_codec::Code;
 use niobus_codec::admin::Answer;
-use niobus_codec::datagram::Subscribe;
+use niobus_codec::datagram::{LEVEL_DEFAULT, LEVELS, Subscribe};
 use niobus_codec::deliver::REPLIES;
-use niobus_codec::{Code, topic};
 
 use super::groups::Orphans;
 use super::replay::start_of;
 use super::timers::Timer;
-use super::{Caller, Engine, Target};
+use super::{Action, Caller, Engine, Target};
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 use crate::session::{GroupKey, Policy, Queue, QueueKey, Records, SessionKey, Window};
 use crate::store::Start;
 
 /// Patterns leave the router this many at a time, so that a client with a great many of them
 /// does not stall publishing when it goes.
-const RETIRE_PER_TURN_MAX: usize = 2048;
+const RETIRE_PER_TURN_MAX: usize = 512;
+/// For the text of all subscriptions' filters. Further ones are refused.
+const FILTER_BYTES_MAX: usize = 128 * 1024 * 1024;
 const RETIRE_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,21 +34,29 @@ enum Kind {
 impl Engine {
     pub(super) fn subscribe(&mut self, key: SessionKey, subscribe: &Subscribe) {
         let caller = Caller::Session(key, subscribe.id);
-        let (queue, kind) = match self.admit_subscription(key, subscribe) {
+        let admitted = Selector::new(&subscribe.pattern, &subscribe.filter).and_then(|selector| {
+            Ok((self.admit_subscription(key, subscribe, &selector)?, selector))
+        });
+        let ((queue, kind), selector) = match admitted {
             Ok(admitted) => admitted,
             Err(why) => return self.respond(caller, Err(why)),
         };
-        let patterns = &mut self.queues[queue].patterns;
-        let target = Target { queue, index: patterns.len() as u32 };
-        patterns.push(subscribe.pattern.as_str().into());
+        let index = self.queues[queue].selectors.len();
+        self.filter_bytes += selector.filter_text().len();
+        self.queues[queue].selectors.push(selector);
         self.stats.subscriptions += 1;
+        self.note_interest(&subscribe.pattern);
         if kind != Kind::Durable {
-            self.respond(caller, Ok(Answer::default()));
+            self.respond(
+                caller,
+                Ok(Answer { text: self.warnings(queue, index), ..Answer::default() }),
+            );
         }
         match kind {
             Kind::Live => {
-                self.router.insert(&subscribe.pattern, target);
-                self.give_retained(target, &subscribe.pattern);
+                let target = Target { queue, index: index as u32 };
+                self.router.insert(&mut self.queues[queue].selectors[index], target);
+                self.give_retained(target);
             }
             Kind::Member(group) => self.join_group(queue, group, subscribe),
             Kind::Durable => self.start_joining(queue, subscribe),
@@ -53,14 +64,48 @@ impl Engine {
         }
     }
 
+    pub(super) fn warnings(&self, queue: QueueKey, index: usize) -> String {
+        let Selector { pattern, filter } = &self.queues[queue].selectors[index];
+        filter.as_ref().map(|filter| self.topics.warnings(pattern, filter)).unwrap_or_default()
+    }
+
+    /// The mean latency level of these queues, with a group's members in place of its pool.
+    pub(super) fn mean_level(&self, queues: impl Iterator<Item = QueueKey>) -> f64 {
+        let (mut sum, mut count) = (0.0, 0.0);
+        let mut add = |queue: &Queue| (sum, count) = (sum + f64::from(queue.level), count + 1.0);
+        for queue in queues.filter_map(|key| self.queues.get(key)) {
+            match queue.group {
+                Some(group) => self.groups[group]
+                    .dispatch
+                    .members()
+                    .for_each(|(member, _)| add(&self.queues[member])),
+                None => add(queue),
+            }
+        }
+        if count > 0.0 { sum / count } else { 0.0 }
+    }
+
+    /// Once a session's levels differ, its link keeps little ahead that could not be overtaken.
+    fn set_level(&mut self, key: SessionKey, queue: QueueKey, level: u8) {
+        self.queues[queue].level = level;
+        let session = &mut self.sessions[key];
+        if *session.level.get_or_insert(level) != level && !session.stream.is_short() {
+            session.stream.keep_short();
+            self.actions.extend(session.link().map(Action::KeepShort));
+        }
+    }
+
     fn admit_subscription(
         &mut self,
         key: SessionKey,
         subscribe: &Subscribe,
+        selector: &Selector,
     ) -> Result<(QueueKey, Kind), Refusal> {
         let bad_call = |text| Err(Refusal::new(Code::BadCall, text));
-        topic::check_pattern(&subscribe.pattern)
-            .map_err(|error| Refusal::new(Code::BadPattern, error))?;
+        if self.filter_bytes + selector.filter_text().len() > FILTER_BYTES_MAX {
+            let text = format!("the limit of {FILTER_BYTES_MAX} bytes of filters is reached");
+            return Err(Refusal::new(Code::TooManySubscriptions, text));
+        }
         if self.stats.subscriptions >= self.config.subscriptions_max {
             let text = format!("the limit of {} is reached", self.config.subscriptions_max);
             return Err(Refusal::new(Code::TooManySubscriptions, text));
@@ -80,11 +125,16 @@ impl Engine {
         if subscribe.window_bytes == 0 || subscribe.window_messages == 0 {
             return bad_call("the window must be above 0");
         }
+        let Some(level) =
+            Some(subscribe.level.unwrap_or(LEVEL_DEFAULT)).filter(|level| LEVELS.contains(level))
+        else {
+            return bad_call("a latency level is from 1 to 8");
+        };
         let drops = subscribe.drop_when_full || self.config.force_drop;
         let policy = if drops { Policy::Drop } else { Policy::Wait };
         let kind = match asked {
             (false, false, None) => Kind::Live,
-            (true, false, None) => Kind::Member(self.group_for(subscribe, policy)?),
+            (true, false, None) => Kind::Member(self.group_for(subscribe, selector, policy)?),
             (true, ..) => {
                 return bad_call("a live group has no durable and no start: use a durable alone");
             }
@@ -96,12 +146,14 @@ impl Engine {
         let window = Window::new(subscribe.window_bytes as usize, subscribe.window_messages);
         let queue = self.add_queue(key, subscribe.id, policy, window);
         self.queues[queue].shareable = kind == Kind::Live;
+        self.set_level(key, queue, level);
         Ok((queue, kind))
     }
 
     /// Their own limit bounds retained values, so they need not fit the queue's.
-    fn give_retained(&mut self, target: Target, pattern: &str) {
-        for (record, marks) in self.retained.matching(pattern, self.now) {
+    fn give_retained(&mut self, target: Target) {
+        let selector = &self.queues[target.queue].selectors[target.index as usize];
+        for (record, marks) in self.retained.matching(selector, self.now) {
             let queue = &mut self.queues[target.queue];
             if self.budget.room() == 0 {
                 queue.push_gap(1);
@@ -134,7 +186,7 @@ impl Engine {
         self.sessions[key].queues.get(&subscribe.shares).copied().filter(|queue| {
             let queue = &self.queues[*queue];
             queue.shareable
-                && u64::from(queue.id) + queue.patterns.len() as u64 == u64::from(subscribe.id)
+                && u64::from(queue.id) + queue.selectors.len() as u64 == u64::from(subscribe.id)
         })
     }
 
@@ -151,7 +203,10 @@ impl Engine {
     pub(super) fn remove_queues(&mut self, client: &str, keys: impl Iterator<Item = QueueKey>) {
         let mut orphans = Orphans::new();
         for key in keys {
-            self.stats.subscriptions -= self.queues[key].patterns.len();
+            let selectors = &self.queues[key].selectors;
+            self.stats.subscriptions -= selectors.len();
+            self.filter_bytes -=
+                selectors.iter().map(|selector| selector.filter_text().len()).sum::<usize>();
             if let Some(group) = self.queues[key].group {
                 self.leave_group(key, group, &mut orphans);
             }
@@ -162,21 +217,22 @@ impl Engine {
 
     pub(super) fn retire_queue(&mut self, key: QueueKey) {
         self.release_holds(key);
-        self.replays.remove(&key);
         let Some(queue) = self.queues.remove(key) else { return };
+        self.end_replay(key, &queue.selectors);
         if self.retiring.is_empty() {
             self.timers.set(self.now, Timer::Retire);
         }
-        self.retiring.push((key, queue.patterns));
+        self.retiring.push((key, queue.selectors));
     }
 
     pub(super) fn retire_some_patterns(&mut self) {
         for _ in 0..RETIRE_PER_TURN_MAX {
-            let Some((queue, patterns)) = self.retiring.last_mut() else { return };
-            match patterns.pop() {
-                Some(pattern) => {
-                    let target = Target { queue: *queue, index: patterns.len() as u32 };
-                    self.router.remove(&pattern, target);
+            let Some((queue, selectors)) = self.retiring.last_mut() else { return };
+            match selectors.pop() {
+                Some(selector) => {
+                    let target = Target { queue: *queue, index: selectors.len() as u32 };
+                    self.router.remove(&selector, target);
+                    self.note_interest(&selector.pattern);
                 }
                 None => drop(self.retiring.pop()),
             }

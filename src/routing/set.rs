@@ -16,12 +16,15 @@ impl<T: Copy + Eq + Hash> Set<T> {
     pub(super) fn insert(&mut self, item: T) {
         match self {
             Set::Empty => *self = Set::One(item),
+            Set::One(first) if *first == item => {}
             Set::One(first) => *self = Set::Many(Box::new([*first, item].into_iter().collect())),
             Set::Many(items) => drop(items.insert(item)),
         }
     }
 
-    pub(super) fn remove(&mut self, item: T) {
+    /// Returns whether it was there.
+    pub(super) fn remove(&mut self, item: T) -> bool {
+        let before = self.len();
         let emptied = match self {
             Set::Empty => true,
             Set::One(only) => *only == item,
@@ -30,6 +33,24 @@ impl<T: Copy + Eq + Hash> Set<T> {
         if emptied {
             *self = Set::Empty;
         }
+        self.len() < before
+    }
+
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Set::Empty => 0,
+            Set::One(_) => 1,
+            Set::Many(items) => items.len(),
+        }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = T> {
+        let (one, many) = match self {
+            Set::Empty => (None, None),
+            Set::One(item) => (Some(item), None),
+            Set::Many(items) => (None, Some(items.iter())),
+        };
+        one.into_iter().chain(many.into_iter().flatten()).copied()
     }
 
     pub(super) fn is_empty(&self) -> bool {

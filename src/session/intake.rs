@@ -68,6 +68,8 @@ pub(crate) struct Parcel<'a> {
     pub(crate) topic: &'a [u8],
     pub(crate) records: &'a [u8],
     pub(crate) count: u32,
+    /// A durable wants them. The engine finds that out.
+    pub(crate) collected: bool,
     pub(crate) verdict: Result<Admitted, Refusal>,
 }
 
@@ -117,7 +119,13 @@ pub(crate) fn next_parcel<'a>(
             count += 1;
         }
     }
-    Ok(Parcel { topic: first.topic, records: &start[..start.len() - input.len()], count, verdict })
+    Ok(Parcel {
+        topic: first.topic,
+        records: &start[..start.len() - input.len()],
+        count,
+        collected: false,
+        verdict,
+    })
 }
 
 #[inline]

@@ -5,10 +5,10 @@ mod backlog;
 mod credit;
 mod intake;
 mod queue;
+mod ready;
 mod records;
 mod stream;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -46,7 +46,11 @@ pub(crate) struct Session {
     /// By the id of each queue's first subscription.
     pub(crate) queues: HashMap<u32, QueueKey>,
     /// Queues with something that their window allows, waiting for room on the link.
-    pub(crate) ready: VecDeque<QueueKey>,
+    pub(crate) ready: ready::Ready,
+    /// The latency level of its first subscription.
+    pub(crate) level: Option<u8>,
+    /// When it last consumed anything.
+    pub(crate) progress_at: Instant,
     /// Listed for the next collection of output.
     pub(crate) touched: bool,
 }
@@ -77,7 +81,12 @@ pub(crate) enum Drain {
 }
 
 impl Session {
-    pub(crate) fn new(identity: Identity, link: ConnectionId, budget: &Budget) -> Session {
+    pub(crate) fn new(
+        identity: Identity,
+        link: ConnectionId,
+        budget: &Budget,
+        now: Instant,
+    ) -> Session {
         Session {
             identity,
             presence: Presence::Active(link),
@@ -88,7 +97,9 @@ impl Session {
             credit: Credit::new(budget),
             intake: Intake::default(),
             queues: HashMap::default(),
-            ready: VecDeque::new(),
+            ready: ready::Ready::default(),
+            level: None,
+            progress_at: now,
             touched: false,
         }
     }
@@ -107,6 +118,14 @@ impl Session {
             (_, Drain::Draining) => ClientState::Draining,
             (_, Drain::Drained) => ClientState::Drained,
         }
+    }
+
+    /// Whether records can go out without waiting for their queue's turn.
+    #[inline]
+    pub(crate) fn takes_at_once(&self, bytes: usize, unacknowledged_bytes_max: usize) -> bool {
+        self.takes_deliveries(unacknowledged_bytes_max)
+            && (!self.stream.is_short()
+                || bytes <= self.stream.turn_bytes() && self.ready.is_empty())
     }
 
     /// Whether a delivery can go out now, rather than wait in its queue.

@@ -3,19 +3,21 @@
 use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
-use niobus_codec::datagram::{Datagram, Gap};
+use niobus_codec::datagram::{Datagram, Gap, LEVEL_DEFAULT};
 
 use super::backlog::{Backlog, Front};
 use super::records::Records;
 use super::stream::Stream;
 use super::{GroupKey, SessionKey};
 use crate::budget::Budget;
+use crate::routing::Selector;
 
 pub(crate) struct Queue {
     pub(crate) session: SessionKey,
     /// Of the first subscription. The others that share the queue count on from it.
     pub(crate) id: u32,
-    pub(crate) patterns: Vec<Box<str>>,
+    pub(crate) selectors: Vec<Selector>,
+    pub(crate) level: u8,
     pub(crate) policy: Policy,
     pub(crate) window: Window,
     /// Further subscriptions may share it.
@@ -44,8 +46,8 @@ pub(crate) enum Policy {
 /// The publishers that a full queue holds back.
 #[derive(Default)]
 pub(crate) struct Holding {
-    /// The hold's id, by publisher and index of the pattern.
-    pub(crate) holds: IndexMap<(SessionKey, u32), u64, foldhash::fast::RandomState>,
+    /// The hold's id, by publisher and pattern.
+    pub(crate) holds: IndexMap<(SessionKey, Box<str>), u64, foldhash::fast::RandomState>,
     /// Which hold gets the next allowance.
     pub(crate) turn: usize,
     /// When the timer that watches for a stall fires.
@@ -111,7 +113,8 @@ impl Queue {
         Queue {
             session,
             id,
-            patterns: Vec::with_capacity(1),
+            selectors: Vec::with_capacity(1),
+            level: LEVEL_DEFAULT,
             policy,
             window,
             shareable: false,
@@ -133,6 +136,11 @@ impl Queue {
     pub(crate) fn set_group_bytes(&mut self, bytes: usize, now: Instant) {
         self.note_arrival(now);
         self.group_bytes = bytes;
+    }
+
+    /// Whether the subscriber has consumed all that it was sent.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.window.messages == 0
     }
 
     pub(crate) fn has_stalled(&self, now: Instant, stall_limit: Duration) -> bool {
@@ -213,7 +221,7 @@ impl Queue {
         let mut sent = (0, 0);
         backlog.pop(
             count_max,
-            window.bytes_max.saturating_sub(window.bytes),
+            window.bytes_max.saturating_sub(window.bytes).min(stream.turn_bytes()),
             keeps_expired,
             now,
             |front| match front {

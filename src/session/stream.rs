@@ -17,6 +17,8 @@ use crate::budget::{Budget, Charge};
 /// Deliveries wait in their queues once this much is on its way to the socket, so that control
 /// never has more than this in front of it.
 const BURST_BYTES: usize = 512 * 1024;
+/// The same where latency levels differ, since what is on its way cannot be overtaken.
+const SHORT_BURST_BYTES: usize = 32 * 1024;
 /// A Deliver datagram takes no further run past this size.
 const DELIVER_BYTES_MAX: usize = 128 * 1024;
 /// What keeping a datagram costs beside its bytes.
@@ -41,6 +43,7 @@ pub(crate) struct Stream {
     unwritten_bytes: usize,
     /// How many of those the report that we asked for will cover.
     reported_bytes: Option<usize>,
+    burst_bytes: usize,
     charge: Charge,
 }
 
@@ -73,6 +76,7 @@ impl Stream {
             last_run: None,
             unwritten_bytes: 0,
             reported_bytes: None,
+            burst_bytes: BURST_BYTES,
             charge: budget.charge(0),
         }
     }
@@ -138,13 +142,28 @@ impl Stream {
 
     #[inline]
     pub(super) fn has_room(&self, unacknowledged_bytes_max: usize) -> bool {
-        self.unwritten_bytes + self.open.len() < BURST_BYTES
+        self.unwritten_bytes + self.open.len() < self.burst_bytes
             && self.unacknowledged_bytes() < unacknowledged_bytes_max
     }
 
     #[inline]
     pub(crate) fn unacknowledged_bytes(&self) -> usize {
         self.unacknowledged_bytes + self.open.len()
+    }
+
+    pub(crate) fn keep_short(&mut self) {
+        self.burst_bytes = SHORT_BURST_BYTES;
+    }
+
+    #[inline]
+    pub(crate) fn is_short(&self) -> bool {
+        self.burst_bytes == SHORT_BURST_BYTES
+    }
+
+    /// What one queue sends before the next has a turn.
+    #[inline]
+    pub(crate) fn turn_bytes(&self) -> usize {
+        self.burst_bytes / 4
     }
 
     pub(crate) fn acknowledged(&self) -> u64 {
@@ -168,7 +187,7 @@ impl Stream {
         }
         self.handed = self.frames.len();
         // Asking at half way lets the answer come before deliveries have to wait for it.
-        let ask = self.reported_bytes.is_none() && self.unwritten_bytes >= BURST_BYTES / 2;
+        let ask = self.reported_bytes.is_none() && self.unwritten_bytes >= self.burst_bytes / 2;
         if ask {
             self.reported_bytes = Some(self.unwritten_bytes);
         }

@@ -12,10 +12,10 @@ use super::disk::is_damage;
 use super::log::{Message, Reader, Reading};
 use super::port::{Answer, DurableFacts, Fetch, Fetched, Request, Source, Start, StoredRun};
 use super::positions::{count_within, ranges, starting_at};
-use super::selector::Selector;
 use super::shard::Shard;
 use super::state::{Durable, State, expiry_ms};
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 
 /// One fetch or step of a search looks at no more, so that others get their turn.
 pub(super) const SCAN_MESSAGES_MAX: usize = 16_384;

@@ -17,7 +17,6 @@ mod fetch;
 mod log;
 mod port;
 mod positions;
-mod selector;
 mod settings;
 mod shard;
 mod snapshot;

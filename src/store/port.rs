@@ -99,6 +99,8 @@ pub(crate) struct Settle {
 #[derive(Clone, Debug)]
 pub(crate) struct Fetch {
     pub(crate) source: Source,
+    /// The latency level of those who wait for it. Lower ones are read first.
+    pub(crate) level: u8,
     /// The answer ends with the message that reaches either limit.
     pub(crate) messages_max: u32,
     pub(crate) bytes_max: usize,

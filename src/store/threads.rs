@@ -157,7 +157,7 @@ fn write(mut writer: Writer, queues: &Queues, sink: &Sink) -> io::Result<()> {
 }
 
 fn read(mut fetcher: Fetcher, queue: &Queue, sink: &Sink) -> io::Result<()> {
-    while let Some(requests) = queue.take(1, None) {
+    while let Some(requests) = queue.most_urgent_first().take(1, None) {
         for (ticket, request) in requests {
             sink(vec![Event::Answer(ticket, fetcher.answer(request))]);
         }
@@ -196,9 +196,55 @@ impl Queue {
         Some(waiting.requests.drain(..count).collect())
     }
 
+    /// Moves the read with the lowest level to the front. Each that it passes goes down a level,
+    /// so none starves.
+    fn most_urgent_first(&self) -> &Queue {
+        let level = |(_, request): &(Ticket, Request)| {
+            if let Request::Fetch(fetch) = request { fetch.level } else { 0 }
+        };
+        let mut waiting = self.waiting.lock();
+        let place = waiting
+            .requests
+            .iter()
+            .enumerate()
+            .min_by_key(|(_, read)| level(read))
+            .map_or(0, |(place, _)| place);
+        for (_, passed) in waiting.requests.range_mut(..place) {
+            if let Request::Fetch(fetch) = passed {
+                fetch.level -= 1;
+            }
+        }
+        if let Some(urgent) = waiting.requests.remove(place) {
+            waiting.requests.push_front(urgent);
+        }
+        self
+    }
+
     fn refuse_rest(&self) -> Vec<Event> {
         let refusal = Refusal::new(Code::StoreFailed, "the broker is stopping: try again later");
         let refuse = |(ticket, _)| Event::Answer(ticket, Err(refusal.clone()));
         self.waiting.lock().requests.drain(..).map(refuse).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Fetch, Source};
+
+    #[test]
+    fn urgent_reads_go_first_and_none_starves() {
+        let queue = Queue::default();
+        let add = |ticket, level| {
+            let source = Source::Exactly { durable: 0, positions: Vec::new() };
+            let fetch = Fetch { source, level, messages_max: 1, bytes_max: 1 };
+            queue.waiting.lock().requests.push_back((ticket, Request::Fetch(fetch)));
+        };
+        add(0, 4);
+        let order = [1, 2, 3, 4].map(|ticket| {
+            add(ticket, 1);
+            queue.most_urgent_first().take(1, None).unwrap()[0].0
+        });
+        assert_eq!(order, [1, 2, 3, 0]);
     }
 }

@@ -112,6 +112,14 @@ impl Connection {
         self.change(|outbound| outbound.finish = true)
     }
 
+    /// Keeps the kernel from holding much that it has not sent, where the system allows that.
+    pub(crate) fn keep_short(&self) {
+        #[cfg(target_os = "linux")]
+        if let Err(error) = socket2::SockRef::from(&self.socket).set_tcp_notsent_lowat(16 * 1024) {
+            log::debug!("latency levels will do less on this connection: {error}");
+        }
+    }
+
     fn change(&self, change: impl FnOnce(&mut Outbound)) -> bool {
         let mut outbound = self.outbound.lock();
         if outbound.duty == Duty::Ended {

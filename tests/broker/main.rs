@@ -1,6 +1,7 @@
 //! The broker and the client together, over real sockets.
 
 mod client_faults;
+mod filters;
 mod messaging;
 mod outbox;
 mod protocol;

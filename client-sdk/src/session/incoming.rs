@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
-use niobus_codec::datagram::{self, Close, Datagram, Ended, Notice, NoticeKind, Refused, Stored};
+use niobus_codec::datagram::{
+    self, Close, Datagram, Ended, Interest, Notice, NoticeKind, Refused, Stored,
+};
 use niobus_codec::deliver::{self, Marks, REPLIES};
 use niobus_codec::fields::{Fields, Malformed};
 use niobus_codec::record::{Envelope, Record};
@@ -72,6 +74,11 @@ impl Session {
             Datagram::Hold(hold) => self.holds.add(hold),
             Datagram::Release(release) => self.holds.release(release.id),
             Datagram::Notice(notice) => self.notice(notice),
+            Datagram::Interest(Interest { id, subscribed }) => {
+                if let Some(topic) = self.calls.set_interest(id, subscribed) {
+                    self.events.add(Event::Interest { topic, subscribed });
+                }
+            }
             Datagram::Row(row) => self.calls.add_row(*row),
             Datagram::Done(done) if done.id >= FIRST_CALL_ID => self.calls.answered(done),
             Datagram::Done(done) => self.subscriptions.answered(done, &mut self.stream),

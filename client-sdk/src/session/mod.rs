@@ -19,7 +19,8 @@ use bytes::Bytes;
 use niobus_codec::Code;
 use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{
-    Call, Close, CloseKey, Datagram, Heartbeat, Hello, Postpone, Subscribe, VERSION, Welcome,
+    Advertise, Call, Close, CloseKey, Datagram, Heartbeat, Hello, Postpone, Subscribe, VERSION,
+    Welcome,
 };
 use niobus_codec::fields::{Malformed, Secret};
 use niobus_codec::pool::Pool;
@@ -29,6 +30,7 @@ use crate::delivery::{Run, Upstream, Word};
 use crate::error::Error;
 use crate::event::{Event, EventLog};
 use crate::inbox::Inbox;
+use crate::interest::Interest;
 use crate::options::Options;
 use crate::slot::Slot;
 
@@ -173,6 +175,7 @@ impl Session {
         self.stream = stream::Stream::default();
         self.holds = holds::Holds::default();
         self.calls.fail_all(&Error::ReplyLost);
+        self.calls.renew();
         self.subscriptions.inboxes().for_each(Inbox::give_up_share);
         let first_kept =
             if discarded { self.outgoing.settled() + 1 } else { self.outgoing.first_unsent() };
@@ -186,6 +189,7 @@ impl Session {
         let why = self.ending.get_or_insert(why);
         self.outcomes.fail_requests(why);
         self.calls.fail_all(why);
+        self.calls.end_advertisements();
         self.subscriptions.end_all(why);
     }
 
@@ -230,7 +234,7 @@ impl Session {
         // After a new session, subscriptions return before anything is published.
         if self.subscriptions.send_some(&mut self.stream) {
             self.send_messages();
-            self.calls.unsent.drain(..).for_each(|call| self.stream.send(&Datagram::Call(call)));
+            self.calls.unsent.drain(..).for_each(|(_, call)| self.stream.send(&call));
         }
         self.stream.hand_over(&mut self.wire);
     }
@@ -273,6 +277,20 @@ impl Session {
     /// Starts an operator's call, and returns its id.
     pub(crate) fn call(&mut self, call: Call, slot: Arc<Slot<Answer>>) -> Result<u32, Error> {
         self.check_open().map(|()| self.calls.add(call, slot))
+    }
+
+    /// Starts an advertisement, and returns its id.
+    pub(crate) fn advertise(
+        &mut self,
+        advertise: Advertise,
+        interest: Arc<Interest>,
+        slot: Arc<Slot<Answer>>,
+    ) -> Result<u32, Error> {
+        self.check_open().map(|()| self.calls.advertise(advertise, interest, slot))
+    }
+
+    pub(crate) fn withdraw(&mut self, id: u32) {
+        self.calls.withdraw(id);
     }
 
     pub(crate) fn forget_call(&mut self, id: u32) {

@@ -17,6 +17,8 @@ pub(super) const FIRST_CALL_ID: u32 = 1 << 31;
 const UNANSWERED_MAX: usize = 2048;
 /// Keeps a Consumed or Ack datagram well under the limit for control.
 const ADVANCES_PER_REPORT_MAX: usize = 4096;
+/// Of the subscriptions that share an inbox. Later ones are left out.
+const WARNINGS_MAX: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Subscriptions {
@@ -121,6 +123,11 @@ impl Subscriptions {
         self.unanswered = self.unanswered.saturating_sub(1);
         let Some(first) = self.find(done.id).map(|inbox| inbox.id) else { return };
         let Some(entry) = self.entries.get_mut(&first) else { return };
+        if done.code.is_none() && entry.waiter.is_some() && !done.text.is_empty() {
+            let mut warnings = entry.inbox.warnings.lock();
+            let room = WARNINGS_MAX - warnings.len();
+            warnings.extend(done.text.lines().take(room).map(String::from));
+        }
         if let Some(code) = done.code {
             let why = match entry.waiter {
                 Some(_) => Error::refused(code, done.text),

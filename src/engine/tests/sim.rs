@@ -291,6 +291,7 @@ impl Sim {
                     self.feed(index, &Datagram::Heartbeat(self.peers[index].heartbeat()));
                 }
             }
+            Action::KeepShort(_) => {}
             Action::ReportDrained(id) => self.engine.drained(id),
             Action::Finish(id) | Action::Abort(id) => self.engine.closed(id, "hung up"),
         }

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::command::Settlement;
+use crate::routing::Selector;
 use crate::store::port::DurableSpec;
 use crate::store::positions::Positions;
-use crate::store::selector::Selector;
 
 /// Further dead letters are kept without their reasons.
 const REASONS_MAX: usize = 16_384;

@@ -5,9 +5,9 @@ use niobus_codec::Code;
 use super::command::{Adoption, Creation, Naming, Settlement};
 use super::{Durable, Effects, State};
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 use crate::store::port::{DurableId, DurableSpec, Event};
 use crate::store::positions::Positions;
-use crate::store::selector::Selector;
 
 const DURABLES_MAX: usize = 65_536;
 
@@ -54,7 +54,7 @@ impl State {
 
     pub(super) fn insert(&mut self, id: DurableId, durable: Durable) {
         self.names.insert(durable.spec.name.clone(), id);
-        self.router.insert(&durable.spec.pattern, id);
+        self.router.insert(&mut durable.selector.clone(), id);
         if !durable.adopting.is_empty() {
             self.adopting.push(id);
         }
@@ -66,7 +66,7 @@ impl State {
         self.names.remove(name);
         self.adopting.retain(|other| *other != id);
         if let Some(durable) = self.durables.remove(&id) {
-            self.router.remove(&durable.spec.pattern, id);
+            self.router.remove(&durable.selector, id);
         }
         effects.grown.retain(|other| *other != id);
         effects.events.push(Event::DurableDeleted(id));

@@ -8,9 +8,9 @@ use niobus_codec::structures;
 use super::command::{Creation, Failure, Run};
 use super::producers::{Place, Producer};
 use super::{Durable, Retained, State};
+use crate::routing::Selector;
 use crate::store::log::Stamp;
 use crate::store::positions::Positions;
-use crate::store::selector::Selector;
 
 structures! {
     pub(in crate::store) struct Image {

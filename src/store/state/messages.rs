@@ -9,6 +9,7 @@ use niobus_codec::record::{self, Envelope, Record};
 use super::command::Numbering;
 use super::{Effects, Retained, State};
 use crate::refusal::Refusal;
+use crate::routing::Facts;
 use crate::store::log::Entry;
 use crate::store::port::{Answer, Placed};
 use crate::store::positions::Positions;
@@ -158,15 +159,25 @@ impl State {
                 self.retain(topic, (!record.body.is_empty()).then_some(value));
             }
         }
-        self.router.find(topic, &mut self.routed);
+        let filtered = self.router.find(topic, &mut self.routed);
+        self.make_pending(sequences.clone(), effects);
+        let (mut rest, mut facts) = (records, Facts::default());
+        for sequence in sequences.take_while(|_| filtered) {
+            let Ok(record) = Record::take(&mut rest) else { break };
+            facts.replace(record.properties());
+            self.router.find_filtered(topic, &facts, &mut self.routed);
+            self.make_pending(sequence..sequence + 1, effects);
+        }
+    }
+
+    /// Gives these messages to the durables in `routed`.
+    fn make_pending(&mut self, sequences: Range<u64>, effects: &mut Effects) {
         for id in self.routed.drain(..) {
             let Some(durable) = self.durables.get_mut(&id) else { continue };
-            durable.selector.select(sequences.clone(), records, |matched| {
-                durable.pending.insert_range(matched);
-                if effects.grown.last() != Some(&id) && durable.adopting.is_empty() {
-                    effects.grown.push(id);
-                }
-            });
+            durable.pending.insert_range(sequences.clone());
+            if effects.grown.last() != Some(&id) && durable.adopting.is_empty() {
+                effects.grown.push(id);
+            }
         }
     }
 

@@ -35,7 +35,7 @@ impl Running {
 
     fn pending(&self, durable: DurableId) -> Vec<StoredRun> {
         let source = Source::Pending { durable, after: at(0) };
-        let fetch = Fetch { source, messages_max: 10_000, bytes_max: 1 << 20 };
+        let fetch = Fetch { level: 4, source, messages_max: 10_000, bytes_max: 1 << 20 };
         let Answer::Fetched(fetched) = self.ask(Request::Fetch(fetch)) else { panic!() };
         fetched.runs
     }

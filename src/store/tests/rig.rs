@@ -165,7 +165,7 @@ impl Rig {
     }
 
     pub(super) fn fetch(&mut self, source: Source, messages_max: u32) -> Result<Fetched, Refusal> {
-        let request = Request::Fetch(Fetch { source, messages_max, bytes_max: 1 << 20 });
+        let request = Request::Fetch(Fetch { level: 4, source, messages_max, bytes_max: 1 << 20 });
         let Answer::Fetched(fetched) = self.ask(request)? else { panic!() };
         Ok(fetched)
     }

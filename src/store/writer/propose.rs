@@ -7,11 +7,11 @@ use niobus_codec::{Code, Position};
 
 use super::{Kind, Proposal, Writer};
 use crate::refusal::Refusal;
+use crate::routing::Selector;
 use crate::store::disk::is_full;
 use crate::store::fetch;
 use crate::store::log::ENTRY_HEADER_BYTES;
 use crate::store::port::{Append, Request, Settle, Ticket};
-use crate::store::selector::Selector;
 use crate::store::state::{Command, Creation, Failure, Naming, Numbering, Run, Settlement, State};
 
 /// At this many, the older half is dropped: those producers have long gone.
