@@ -1,6 +1,7 @@
 //! `niobus-bench study`: what one feature costs or gains, beside niobus without it.
 
 mod backlog;
+mod filters;
 mod keys;
 
 use std::time::Duration;
@@ -28,12 +29,15 @@ enum Study {
     Keys,
     /// Memory, restart times and the rate of reading and acking, with a deep durable
     Backlog,
+    /// Many filters on one topic beside a linear scan, and what other topics notice
+    Filters,
 }
 
 pub(crate) fn run(args: &Args) -> Result<String> {
     match args.study {
         Study::Keys => keys::run(args),
         Study::Backlog => backlog::run(args),
+        Study::Filters => filters::run(args),
     }
 }
 
