@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use niobus_client::{Client, Event, Events, Options, Subscribe, Subscription};
 use niobus_codec::text::parse_duration;
 
+use crate::caret;
 use crate::output::note;
 use crate::stop::Stop;
 
@@ -83,10 +84,19 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// Subscribes, and tells scripts once the broker has confirmed.
-    pub(crate) fn subscribe(&self, subscribe: Subscribe, stop: &Stop) -> Result<Subscription> {
+    /// Subscribes, and tells scripts once the broker has confirmed. `filter` is shown if it is bad.
+    pub(crate) fn subscribe(
+        &self,
+        subscribe: Subscribe,
+        filter: &str,
+        stop: &Stop,
+    ) -> Result<Subscription> {
         let client = self.client.clone();
-        let subscription = stop.race(move || client.subscribe(subscribe))??;
+        let subscription = stop.race(move || client.subscribe(subscribe))?;
+        let subscription = subscription.map_err(|error| caret::explain(error, filter))?;
+        for warning in subscription.warnings() {
+            note(format_args!("warning: {warning}"));
+        }
         note("subscribed");
         Ok(subscription)
     }

@@ -4,20 +4,30 @@ use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use niobus_client::{Start, Subscribe};
+use niobus_client::{Choice, Start, Subscribe};
 use niobus_codec::text::parse_duration;
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("shared").args(["group", "durable"]))]
 pub(crate) struct SubscribeArgs {
     /// The topics to receive: `*` is one token, a final `>` is one or more; quote it
     #[arg(value_parser = pattern)]
     pattern: String,
+    /// Take only messages whose properties satisfy this, such as "wind > 35 AND port = 'Oslo'"
+    #[arg(long, value_name = "EXPR", allow_hyphen_values = true)]
+    filter: Option<String>,
+    /// How much delay is tolerable, from 1 (urgent) to 8 [default: 4]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=8))]
+    latency_level: Option<u8>,
     /// Share the messages with the other members of this group
     #[arg(long, value_name = "NAME", conflicts_with_all = ["durable", "from"])]
     group: Option<String>,
     /// Join this durable, or create it: it collects messages while nobody is attached
     #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     durable: Option<String>,
+    /// Give members work in turn, not by the shortest predicted wait; the first member decides
+    #[arg(long, requires = "shared")]
+    round_robin: bool,
     /// Replay stored messages, or start a new durable, from here; TIME is RFC 3339 or an age like 10m
     #[arg(long, value_name = "start|POSITION|TIME")]
     #[arg(value_parser = |text: &str| parse_start(text, SystemTime::now()))]
@@ -35,8 +45,18 @@ impl SubscribeArgs {
         self.durable.is_some()
     }
 
+    pub(crate) fn filter(&self) -> &str {
+        self.filter.as_deref().unwrap_or_default()
+    }
+
     pub(crate) fn subscribe(&self) -> Subscribe {
-        let mut subscribe = Subscribe::to(&self.pattern);
+        let mut subscribe = Subscribe::to(&self.pattern).filter(self.filter());
+        if let Some(level) = self.latency_level {
+            subscribe = subscribe.latency_level(level);
+        }
+        if self.round_robin {
+            subscribe = subscribe.choice(Choice::RoundRobin);
+        }
         if let Some(group) = &self.group {
             subscribe = subscribe.group(group);
         }

@@ -3,13 +3,14 @@
 //! Each file of `command` holds one command's arguments and its `run`. They share:
 //!
 //! - `connect`: the flags of every client command, and the connection;
-//! - `interest`: the flags that say what to subscribe to;
+//! - `interest`: the flags that say what to subscribe to, and `caret`: where a filter is wrong;
 //! - `stop`: SIGINT and SIGTERM;
 //! - `input`, `lines` and `compose`: from standard input and flags to messages;
 //! - `output`, `listing` and `progress`: from messages to standard output, and notes to standard error;
 //! - `spool`: publishing through an outbox;
 //! - `child`: one run of the command that answers a request.
 
+mod caret;
 mod child;
 mod command;
 mod compose;

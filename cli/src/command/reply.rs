@@ -56,7 +56,7 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Result<()> {
     let stop = Stop::with_deadline()?;
     let mut link = args.client.connect(&stop)?;
-    let subscription = link.subscribe(args.what.subscribe(), &stop)?;
+    let subscription = link.subscribe(args.what.subscribe(), args.what.filter(), &stop)?;
     let served = serve(&args, &subscription, &mut link, &stop);
     let confirmed = if args.what.is_durable() { link.confirm_acks(&stop) } else { Ok(()) };
     link.leave();

@@ -24,6 +24,7 @@ on standard output. Reports each gap on standard error, and then exits 1 at the 
 
 Examples:
   niobus sub 'weather.>'
+  niobus sub 'weather.>' --filter 'wind_gust > 35 AND visib < 2'
   niobus sub 'weather.*' --json --count 10 --idle 5s
   niobus sub 'orders.>' --durable billing --from start")]
 pub(super) struct Args {
@@ -56,7 +57,7 @@ enum Policy {
 pub(super) fn run(args: Args) -> Result<()> {
     let stop = Stop::with_deadline()?;
     let mut link = args.client.connect(&stop)?;
-    let subscription = link.subscribe(args.subscribe(), &stop)?;
+    let subscription = link.subscribe(args.subscribe(), args.what.filter(), &stop)?;
     let mut gaps = 0;
     let printed = print(&args, &subscription, &mut link, &stop, &mut gaps);
     let confirmed = if args.what.is_durable() { link.confirm_acks(&stop) } else { Ok(()) };

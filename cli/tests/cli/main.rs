@@ -3,6 +3,7 @@
 mod admin;
 mod crashes;
 mod durables;
+mod filters;
 mod fixtures;
 mod harness;
 mod publish;

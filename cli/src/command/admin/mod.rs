@@ -45,6 +45,8 @@ enum Action {
 enum Call {
     /// List sessions
     Clients,
+    /// List topics that are advertised or were used lately, with rates and subscribers
+    Topics,
     /// List live groups
     Groups,
     /// List durables, with their backlogs
@@ -118,6 +120,7 @@ impl Call {
         };
         Ok(match self {
             Call::Clients => listing(&admin.clients()?, json)?,
+            Call::Topics => listing(&admin.topics()?, json)?,
             Call::Groups => listing(&admin.groups()?, json)?,
             Call::Durables => listing(&admin.durables()?, json)?,
             Call::Delete { durable } => {

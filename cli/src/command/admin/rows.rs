@@ -1,7 +1,7 @@
 //! The columns of each table.
 
 use indicatif::HumanBytes;
-use niobus_client::{ClientInfo, DeadLetter, DurableInfo, GroupInfo};
+use niobus_client::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo};
 
 use crate::listing::Listing;
 
@@ -24,8 +24,29 @@ impl Listing for ClientInfo {
     }
 }
 
+impl Listing for TopicInfo {
+    const COLUMNS: &[&str] =
+        &["TOPIC", "MESSAGES/S", "BYTES/S", "SUBSCRIPTIONS", "LEVEL", "ADVERTISERS", "PROPERTIES"];
+
+    fn cells(&self) -> Vec<String> {
+        let typed = |property: &PropertyInfo| {
+            format!("{}:{}", property.name, format!("{:?}", property.value_type).to_lowercase())
+        };
+        let level = self.latency_level;
+        vec![
+            self.topic.clone(),
+            format!("{:.1}", self.messages_per_second),
+            HumanBytes(self.bytes_per_second as u64).to_string(),
+            self.subscriptions.to_string(),
+            if level > 0.0 { format!("{level:.1}") } else { String::new() },
+            self.advertisers.to_string(),
+            self.properties.iter().map(typed).collect::<Vec<_>>().join(" "),
+        ]
+    }
+}
+
 impl Listing for GroupInfo {
-    const COLUMNS: &[&str] = &["NAME", "PATTERN", "OPEN KEYS", "QUEUED", "MEMBERS"];
+    const COLUMNS: &[&str] = &["NAME", "PATTERN", "OPEN KEYS", "QUEUED", "MEMBERS", "FILTER"];
 
     fn cells(&self) -> Vec<String> {
         vec![
@@ -34,13 +55,23 @@ impl Listing for GroupInfo {
             self.open_keys.to_string(),
             HumanBytes(self.queued_bytes).to_string(),
             self.members.join(", "),
+            self.filter.clone(),
         ]
     }
 }
 
 impl Listing for DurableInfo {
-    const COLUMNS: &[&str] =
-        &["NAME", "PATTERN", "BACKLOG", "AGE", "UNACKED", "OLDEST KEY", "DEAD", "MEMBERS"];
+    const COLUMNS: &[&str] = &[
+        "NAME",
+        "PATTERN",
+        "BACKLOG",
+        "AGE",
+        "UNACKED",
+        "OLDEST KEY",
+        "DEAD",
+        "MEMBERS",
+        "FILTER",
+    ];
 
     fn cells(&self) -> Vec<String> {
         vec![
@@ -52,6 +83,7 @@ impl Listing for DurableInfo {
             self.oldest_unacked_key.clone().unwrap_or_default(),
             self.dead_letters.to_string(),
             self.members.join(", "),
+            self.filter.clone(),
         ]
     }
 }
