@@ -3,6 +3,7 @@
 mod backlog;
 mod filters;
 mod keys;
+mod levels;
 
 use std::time::Duration;
 
@@ -29,6 +30,8 @@ enum Study {
     Keys,
     /// Memory, restart times and the rate of reading and acking, with a deep durable
     Backlog,
+    /// Latency levels and the predicted choice of member, each on and off, under overload
+    Levels,
     /// Many filters on one topic beside a linear scan, and what other topics notice
     Filters,
 }
@@ -37,6 +40,7 @@ pub(crate) fn run(args: &Args) -> Result<String> {
     match args.study {
         Study::Keys => keys::run(args),
         Study::Backlog => backlog::run(args),
+        Study::Levels => levels::run(args),
         Study::Filters => filters::run(args),
     }
 }
