@@ -14,7 +14,7 @@ use crate::slot::Slot;
 /// Ids from here up name calls, and those below it subscriptions.
 pub(super) const FIRST_CALL_ID: u32 = 1 << 31;
 /// Further Subscribe datagrams wait for answers, so that a great many do not bury control.
-const UNANSWERED_MAX: usize = 2048;
+const UNANSWERED_MAX: usize = 512;
 /// Keeps a Consumed or Ack datagram well under the limit for control.
 const ADVANCES_PER_REPORT_MAX: usize = 4096;
 /// Of the subscriptions that share an inbox. Later ones are left out.

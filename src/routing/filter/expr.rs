@@ -113,6 +113,17 @@ impl Constant {
 }
 
 impl Expr {
+    /// Reads the memory of the nearest parts, to no other end.
+    #[inline]
+    pub(in crate::routing) fn touch(&self) -> usize {
+        let parts: &[Expr] = match self {
+            Expr::And(terms) | Expr::Or(terms) => terms,
+            Expr::Between { value_low_high, .. } => &value_low_high[..],
+            _ => &[],
+        };
+        parts.iter().take(3).filter(|part| matches!(part, Expr::Test(..))).count()
+    }
+
     /// `None` if only the message can tell.
     pub(super) fn kind(&self) -> Option<Kind> {
         match self {

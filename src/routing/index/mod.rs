@@ -92,10 +92,12 @@ impl<T: Copy + Eq + Hash> FilterIndex<T> {
 
     /// Adds the targets whose filter matches to `found`.
     pub(super) fn find(&self, facts: &Facts<'_>, found: &mut Vec<T>) {
-        for shared in self.candidates(facts).into_iter().map(|id| &self.filters[id as usize]) {
-            if shared.filter.matches(facts) {
-                shared.targets.copy_to(found);
-            }
+        let candidates = self.candidates(facts);
+        let filters = || candidates.iter().map(|id| &self.filters[*id as usize]);
+        // Each filter is a few cache misses away. In a short loop of their own, those overlap.
+        std::hint::black_box(filters().map(|shared| shared.filter.root.touch()).sum::<usize>());
+        for shared in filters().filter(|shared| shared.filter.matches(facts)) {
+            shared.targets.copy_to(found);
         }
     }
 

@@ -146,7 +146,21 @@ impl Node {
     ) {
         match self.buckets.get(&key) {
             None => {}
-            Some(Bucket::List(list)) => found.extend(list.iter().map(|(id, _)| *id)),
+            Some(Bucket::List(list)) => {
+                let may_match = |next: &Condition| match *next {
+                    Condition::Equal { key, .. } => probes.iter().any(|probe| probe.key == key),
+                    Condition::Range { name, low, high, .. } => probes.iter().any(|probe| {
+                        probe.name == name
+                            && probe.number.is_some_and(|n| (low..=high).contains(&n))
+                    }),
+                    Condition::Prefix { .. } => true,
+                };
+                found.extend(
+                    list.iter()
+                        .filter(|(_, further)| further.first().is_none_or(may_match))
+                        .map(|(id, _)| *id),
+                );
+            }
             Some(Bucket::Node(node)) => node.find(probes, hasher, found),
         }
     }
