@@ -1,9 +1,11 @@
 //! Connects the engine to the transport and the clock.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use niobus_codec::admin::{Answer, Channel};
 use niobus_codec::datagram::Call;
@@ -12,8 +14,9 @@ use niobus_codec::frame::FrameError;
 use niobus_codec::{AdminError, Code};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use crate::access::{Doorman, Gate, Principal};
 use crate::config::Config;
-use crate::engine::{Action, Caller, Engine, Entropy};
+use crate::engine::{Action, Caller, Engine, Entropy, Step};
 use crate::stats::Stats;
 use crate::store::{Event, Recovered, Store};
 use crate::transport::{self, Connection, ConnectionId, Pools, Service};
@@ -25,14 +28,22 @@ pub(crate) struct Driver {
     state: Mutex<State>,
     pools: Arc<Pools>,
     store: Option<Store>,
+    pub(crate) gate: Gate,
+    doorman: Doorman,
     /// Wakes the timer thread.
     deadline_moved: Condvar,
     connection_closed: Condvar,
 }
 
+type LocalOutput = Box<dyn Fn(Option<Bytes>) + Send>;
+
 struct State {
     engine: Engine,
     connections: HashMap<ConnectionId, Arc<Connection>>,
+    /// Connections from inside the process.
+    locals: HashMap<ConnectionId, LocalOutput>,
+    /// Their ids count down from here, clear of the acceptor's.
+    last_local: u64,
     /// What the timer thread is sleeping until, if anything.
     alarm: Option<Instant>,
     stopped: bool,
@@ -43,23 +54,32 @@ impl Driver {
         config: Config,
         pools: Arc<Pools>,
         store: Option<(Store, Recovered)>,
-    ) -> Driver {
+    ) -> io::Result<Driver> {
         let mut engine = Engine::new(config, Instant::now());
         let store = store.map(|(store, recovered)| {
             engine.attach_store(recovered);
             store
         });
-        let state = State { engine, connections: HashMap::default(), alarm: None, stopped: false };
-        Driver {
+        let state = State {
+            engine,
+            connections: HashMap::default(),
+            locals: HashMap::default(),
+            last_local: u64::MAX,
+            alarm: None,
+            stopped: false,
+        };
+        Ok(Driver {
+            gate: Gate::new(Arc::default(), entropy()?.token),
+            doorman: Doorman::default(),
             state: Mutex::new(state),
             pools,
             store,
             deadline_moved: Condvar::new(),
             connection_closed: Condvar::new(),
-        }
+        })
     }
 
-    pub(crate) fn start_store(self: &Arc<Driver>) -> std::io::Result<()> {
+    pub(crate) fn start_store(self: &Arc<Driver>) -> io::Result<()> {
         let driver = Arc::downgrade(self);
         let sink = move |events: Vec<Event>| {
             let Some(driver) = driver.upgrade() else { return };
@@ -107,6 +127,37 @@ impl Driver {
         }
     }
 
+    pub(crate) fn run_logins(&self) {
+        while let Some(login) = self.doorman.next() {
+            let outcome = self.gate.check(&login.user, &login.password.0, login.from);
+            self.with_engine(|engine| engine.checked(login.link, outcome));
+        }
+    }
+
+    pub(crate) fn open_local(
+        &self,
+        principal: Arc<Principal>,
+        peer: SocketAddr,
+        output: LocalOutput,
+    ) -> io::Result<ConnectionId> {
+        let (entropy, mut state) = (entropy()?, self.lock());
+        state.last_local -= 1;
+        let id = ConnectionId(state.last_local);
+        state.locals.insert(id, output);
+        state.engine.opened(id, peer, entropy);
+        state.engine.vouch_for(id, principal);
+        self.settle(&mut state);
+        Ok(id)
+    }
+
+    pub(crate) fn close_local(&self, id: ConnectionId) {
+        let mut state = self.lock();
+        state.locals.remove(&id);
+        state.engine.closed(id, "closed");
+        self.settle(&mut state);
+        self.connection_closed.notify_all();
+    }
+
     /// Waits until clients have been served and told, but not past `deadline`.
     pub(crate) fn shut_down(&self, deadline: Instant) {
         self.pools.stop_listening();
@@ -118,6 +169,7 @@ impl Driver {
         }
         state.stopped = true;
         self.deadline_moved.notify_one();
+        self.doorman.stop();
         self.pools.stop();
     }
 
@@ -135,29 +187,22 @@ impl Driver {
 
     /// Bytes are queued under the engine's lock, which keeps them in order.
     fn carry_out(&self, state: &mut State, owed: &mut Vec<Arc<Connection>>) {
-        for action in state.engine.actions() {
-            let (Action::Send(id, _)
-            | Action::ReportDrained(id)
-            | Action::KeepShort(id)
-            | Action::Finish(id)
-            | Action::Abort(id)) = action;
-            let Some(connection) = state.connections.get(&id) else { continue };
-            let newly_owed = match action {
-                Action::Send(_, bytes) => connection.send(bytes),
-                Action::ReportDrained(_) => connection.report_drained(),
-                Action::KeepShort(_) => {
-                    connection.keep_short();
-                    false
+        loop {
+            let mut for_locals = Vec::new();
+            for action in state.engine.actions() {
+                match action {
+                    Action::Check(login) => self.doorman.add(*login),
+                    Action::Link(id, step) => match state.connections.get(&id) {
+                        Some(connection) => owed
+                            .extend(self.take_step(connection, step).then(|| connection.clone())),
+                        None => for_locals.push((id, step)),
+                    },
                 }
-                Action::Finish(_) => connection.finish(),
-                Action::Abort(_) => {
-                    self.pools.abort(connection);
-                    false
-                }
-            };
-            if newly_owed {
-                owed.push(connection.clone());
             }
+            if for_locals.is_empty() {
+                break;
+            }
+            for_locals.into_iter().for_each(|(id, step)| self.take_local_step(state, id, step));
         }
         if let (Some(store), Some(requests)) = (&self.store, state.engine.store_requests()) {
             store.submit(requests);
@@ -167,6 +212,33 @@ impl Driver {
         {
             state.alarm = Some(next);
             self.deadline_moved.notify_one();
+        }
+    }
+
+    /// Returns whether the caller now owes the connection its writing.
+    fn take_step(&self, connection: &Arc<Connection>, step: Step) -> bool {
+        match step {
+            Step::Send(bytes) => return connection.send(bytes),
+            Step::ReportDrained => return connection.report_drained(),
+            Step::Finish => return connection.finish(),
+            Step::KeepShort => connection.keep_short(),
+            Step::Abort => self.pools.abort(connection),
+        }
+        false
+    }
+
+    fn take_local_step(&self, state: &mut State, id: ConnectionId, step: Step) {
+        let Some(output) = state.locals.get(&id) else { return };
+        match step {
+            Step::Send(bytes) => output(Some(bytes)),
+            Step::ReportDrained => state.engine.drained(id),
+            Step::KeepShort => {}
+            Step::Finish | Step::Abort => {
+                output(None);
+                state.locals.remove(&id);
+                state.engine.closed(id, "closed");
+                self.connection_closed.notify_all();
+            }
         }
     }
 }
@@ -225,7 +297,7 @@ impl Channel for Driver {
     }
 }
 
-fn entropy() -> Result<Entropy, getrandom::Error> {
+fn entropy() -> io::Result<Entropy> {
     let [mut token, mut producer] = [Secret::default(); 2];
     getrandom::fill(&mut token.0)?;
     getrandom::fill(&mut producer.0)?;

@@ -33,25 +33,32 @@
 //! | `session` | One client's state: its reliable stream, credit and queues |
 //! | `store` | Stored messages: a log, a state machine and their threads |
 //! | `routing` | From a message to its subscriptions: patterns, filters and their index |
+//! | `access` | Users, passwords and permissions |
 //! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
 //! | `budget`, `config` | The memory limit, and all other settings |
 
+mod access;
 mod broker;
 mod budget;
+mod builder;
 mod config;
 mod dispatch;
 mod driver;
 mod engine;
 mod error;
 mod key;
+mod local;
 mod refusal;
+mod reload;
 mod routing;
 mod session;
 mod stats;
 mod store;
 mod transport;
 
-pub use broker::{Broker, Builder};
+pub use access::Permissions;
+pub use broker::Broker;
+pub use builder::Builder;
 pub use error::Error;
 pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
@@ -59,6 +66,11 @@ pub use niobus_codec::{
 };
 pub use stats::Stats;
 pub use store::{Verified, salvage, verify};
+
+/// A salted Argon2id hash of `password`, for [`Builder::user`] or a configuration file.
+pub fn hash_password(password: &str) -> Result<String, Error> {
+    access::hash_password(password).map_err(|cause| std::io::Error::other(cause).into())
+}
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

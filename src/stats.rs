@@ -36,6 +36,8 @@ pub struct Stats {
     pub holds: u64,
     /// Times that a full subscription made no progress for the stall limit.
     pub stalls: u64,
+    /// Logins with a wrong user or password.
+    pub logins_failed: u64,
     /// Connections closed for breaking the protocol, or for their silence.
     pub connections_failed: u64,
 }

@@ -86,6 +86,8 @@ codes! {
     UnknownSession = 208, "unknown-session";
     /// An operator ended the session.
     Kicked = 209, "kicked";
+    /// The user or the password is wrong, or no longer valid.
+    BadCredentials = 210, "bad-credentials";
 
     /// The topic is not valid, or belongs to the broker.
     BadTopic = 300, "bad-topic";
@@ -129,6 +131,8 @@ codes! {
     TooManyRetained = 319, "too-many-retained";
     /// The filter is not valid. The text gives the column and a hint.
     BadFilter = 320, "bad-filter";
+    /// The user has no permission for this.
+    NotAllowed = 321, "not-allowed";
 }
 
 impl Code {

@@ -1,7 +1,7 @@
 //! Every kind of datagram. `protocol.md` says what each means and when it may be sent.
 
 use crate::code::Code;
-use crate::fields::{self, Fields, Malformed, Secret};
+use crate::fields::{self, Fields, Malformed, Password, Secret};
 use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo};
 use crate::position::Position;
 use crate::{frame, numbered, structures};
@@ -45,6 +45,8 @@ structures! {
         9 producer: Secret,
         /// The last round in which the store refused a message of this client's.
         10 refused_round: Option<u64>,
+        11 user: String,
+        12 password: Password,
     }
 
     /// The broker's answer to Hello.

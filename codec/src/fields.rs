@@ -170,6 +170,26 @@ impl Scalar for Secret {
     }
 }
 
+/// Text that `Debug` does not show.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Password(pub String);
+
+impl std::fmt::Debug for Password {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Password(..)")
+    }
+}
+
+impl Scalar for Password {
+    fn put(&self, tag: u8, out: &mut Vec<u8>) {
+        self.0.put(tag, out);
+    }
+
+    fn parse(value: &[u8]) -> Result<Password, Malformed> {
+        String::parse(value).map(Password)
+    }
+}
+
 /// A member of a structure: a scalar that is left out at its default, an option, or a list.
 pub trait Member: Default {
     fn write(&self, tag: u8, out: &mut Vec<u8>);

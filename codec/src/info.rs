@@ -28,6 +28,8 @@ structures! {
         7 queued_bytes: u64,
         /// Its patterns that hold back publishers at this moment.
         8 holding_back: Vec<String>,
+        /// The user that it has logged in as, if there are users.
+        9 user: String,
     }
 
     /// A live group, as an operator sees it.

@@ -2,6 +2,7 @@
 
 mod units;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use niobus_codec::text;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+use crate::access::{Authenticator, User};
 use crate::error::Error;
 
 const MIB: usize = 1 << 20;
@@ -71,6 +73,13 @@ pub(crate) struct Config {
     pub(crate) ack_wait: Duration,
     #[serde(deserialize_with = "units::count")]
     pub(crate) attempts_max: u32,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) handshakes_max: usize,
+    pub(crate) allow_anonymous: bool,
+    #[serde(rename = "user")]
+    pub(crate) users: BTreeMap<String, User>,
+    #[serde(skip)]
+    pub(crate) authenticator: Option<Authenticator>,
     /// Clients' profiles may share the file.
     #[serde(rename = "profile")]
     _profiles: IgnoredAny,
@@ -109,6 +118,10 @@ impl Default for Config {
             durables_max: 1024,
             ack_wait: Duration::from_secs(30),
             attempts_max: 10,
+            handshakes_max: 4096,
+            allow_anonymous: false,
+            users: BTreeMap::new(),
+            authenticator: None,
             _profiles: IgnoredAny,
         }
     }
@@ -157,6 +170,7 @@ impl Config {
             ("retained_max", self.retained_max, 1, 128 * MIB),
             ("retention_size", self.retention_size.try_into().unwrap_or(usize::MAX), 1, usize::MAX),
             ("store_max", self.store_max.try_into().unwrap_or(usize::MAX), MIB, usize::MAX),
+            ("handshakes_max", self.handshakes_max, 1, 1 << 24),
             ("heartbeat_misses", self.heartbeat_misses as usize, 2, 1000),
         ];
         for (key, value, min, max) in counts {
@@ -166,6 +180,10 @@ impl Config {
                 return Err((key, format!("{value} is too large: set at most {max}")));
             }
         }
+        self.users
+            .iter()
+            .try_for_each(|(name, user)| user.check(name))
+            .map_err(|cause| ("user", cause))?;
         if self.in_memory && self.data_dir.is_some() {
             return Err(("in_memory", "it contradicts `data_dir`: remove one of the two".into()));
         }

@@ -83,6 +83,7 @@ impl Engine {
         let mut info = ClientInfo::default();
         info.name = session.identity.name.to_string();
         info.address = session.identity.address.to_string();
+        info.user = session.identity.principal.user.clone();
         info.state = session.state();
         info.queued_bytes = session.stream.unacknowledged_bytes() as u64;
         for (key, queue) in session.queues.values().map(|key| (*key, &self.queues[*key])) {

@@ -8,6 +8,7 @@ use niobus_codec::text::DURATION_MAX;
 use niobus_codec::{Code, DurableInfo, topic};
 
 use super::groups::Team;
+use super::permitting::not_allowed;
 use super::replay::start_of;
 use super::storage::Purpose;
 use super::timers::Timer;
@@ -33,11 +34,22 @@ pub(super) struct Fed {
 }
 
 impl Engine {
-    pub(super) fn check_durable(&self, subscribe: &Subscribe) -> Result<(), Refusal> {
+    pub(super) fn check_durable(
+        &self,
+        session: SessionKey,
+        subscribe: &Subscribe,
+    ) -> Result<(), Refusal> {
         topic::check_name(&subscribe.durable).map_err(|error| {
             Refusal::new(Code::BadCall, format!("the durable's name is bad: {error}"))
         })?;
         self.check_room_for_call()?;
+        let principal = &self.sessions[session].identity.principal;
+        if self
+            .owner_for(session, subscribe)
+            .is_some_and(|owner| !principal.user.is_empty() && owner != principal.user)
+        {
+            return Err(not_allowed(principal, "join another user's durable"));
+        }
         let limit = self.config.durables_max;
         match &self.storage {
             Some(storage)
@@ -53,6 +65,14 @@ impl Engine {
         }
     }
 
+    /// The durable's owner, be it new or not. One from before there were users has none.
+    fn owner_for(&self, session: SessionKey, subscribe: &Subscribe) -> Option<&str> {
+        let known = self.storage.as_ref().and_then(|storage| storage.spec_of(&subscribe.durable));
+        let owner =
+            known.map_or(&self.sessions[session].identity.principal.user, |spec| &spec.owner);
+        Some(owner.as_str()).filter(|owner| !owner.is_empty())
+    }
+
     /// The store creates the durable, or compares it with the one that it has.
     pub(super) fn start_joining(&mut self, queue: QueueKey, subscribe: &Subscribe) {
         let spec = DurableSpec {
@@ -61,7 +81,7 @@ impl Engine {
             filter: subscribe.filter.trim().into(),
             ack_wait_ms: subscribe.ack_wait_ms,
             attempts_max: subscribe.attempts_max,
-            ..DurableSpec::default()
+            owner: self.owner_for(self.queues[queue].session, subscribe).unwrap_or_default().into(),
         };
         let request = Request::Create { spec, from: start_of(subscribe) };
         self.ask_store(request, Purpose::Join(queue, subscribe.clone().into()));

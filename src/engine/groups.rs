@@ -15,6 +15,7 @@ use niobus_codec::topic;
 use slotmap::Key;
 
 use super::durables::Fed;
+use super::permitting::not_allowed;
 use super::timers::Timer;
 use super::{Engine, Target};
 use crate::dispatch::{Choice, Destination, Group, Message, Publisher, Standing, keyed};
@@ -30,6 +31,8 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
 pub(super) struct Team {
     pub(super) name: String,
     pub(super) pattern: String,
+    /// The user of a live group.
+    owner: String,
     pub(super) pool: QueueKey,
     pub(super) dispatch: Group<Message>,
     /// For a durable.
@@ -64,6 +67,7 @@ impl Engine {
     /// The group with this name and pattern, new if need be.
     pub(super) fn group_for(
         &mut self,
+        session: SessionKey,
         subscribe: &Subscribe,
         selector: &Selector,
         policy: Policy,
@@ -73,6 +77,10 @@ impl Engine {
         })?;
         let identity = (subscribe.group.clone(), subscribe.pattern.clone());
         if let Some(&key) = self.groups_by_name.get(&identity) {
+            let principal = &self.sessions[session].identity.principal;
+            if self.groups[key].owner != principal.user {
+                return Err(not_allowed(principal, "join another user's group"));
+            }
             return match self.filter_of(key) {
                 same if same == selector.filter_text() => Ok(key),
                 other => Err(Refusal::new(
@@ -88,6 +96,7 @@ impl Engine {
         let (pool, mut selector) = (self.groups[key].pool, selector.clone());
         self.router.insert(&mut selector, Target { queue: pool, index: 0 });
         self.queues[pool].selectors.push(selector);
+        self.groups[key].owner = self.sessions[session].identity.principal.user.clone();
         self.groups_by_name.insert(identity, key);
         Ok(key)
     }
@@ -107,6 +116,7 @@ impl Engine {
             pattern: subscribe.pattern.clone(),
             pool,
             dispatch: Group::new(choice, self.config.key_idle, self.config.keys_max, self.now),
+            owner: String::new(),
             fed: None,
             counted_keys: 0,
             sweep_at: None,

@@ -9,7 +9,8 @@ use niobus_codec::{Code, topic};
 
 use super::lifecycle::kicked;
 use super::links::{Phase, violation};
-use super::{Action, Engine};
+use super::{Action, Engine, Step};
+use crate::access::Principal;
 use crate::refusal::Refusal;
 use crate::session::{Drain, Identity, Presence, Session, SessionKey};
 use crate::transport::ConnectionId;
@@ -28,18 +29,22 @@ impl Engine {
         link: ConnectionId,
         hello: &Hello,
         entropy: Entropy,
+        principal: Arc<Principal>,
     ) -> Result<(), Refusal> {
         if hello.version < VERSION {
             let text = format!("this broker speaks version {VERSION}, not {}", hello.version);
             return Err(Refusal::new(Code::UnsupportedVersion, text));
         }
         let known = self.sessions_by_id.get(&hello.session).copied();
-        let proven = known.filter(|key| self.sessions[*key].identity.token == hello.token);
+        let proven = known.filter(|key| {
+            let identity = &self.sessions[*key].identity;
+            identity.token == hello.token && identity.principal.user == principal.user
+        });
         let (key, previous_end) = match proven {
             Some(key) => (self.resume(key, link, hello)?, None),
             None => {
                 let previous_end = (hello.session != 0).then(|| self.ending_of(hello.session));
-                (self.start_session(link, hello, entropy, previous_end)?, previous_end)
+                (self.start_session(link, hello, entropy, principal, previous_end)?, previous_end)
             }
         };
         self.welcome(key, link, previous_end);
@@ -67,7 +72,8 @@ impl Engine {
         session.identity.attempt = hello.attempt;
         session.identity.address = self.links[&link].peer;
         log::info!("client {:?} resumed from {}", session.identity.name, session.identity.address);
-        self.actions.extend(session.stream.is_short().then_some(Action::KeepShort(link)));
+        self.actions
+            .extend(session.stream.is_short().then_some(Action::Link(link, Step::KeepShort)));
         let earlier = std::mem::replace(&mut session.presence, Presence::Active(link));
         if let Presence::Active(earlier) = earlier {
             self.close_link(earlier, &superseded());
@@ -80,6 +86,7 @@ impl Engine {
         link: ConnectionId,
         hello: &Hello,
         entropy: Entropy,
+        principal: Arc<Principal>,
         previous_end: Option<Code>,
     ) -> Result<SessionKey, Refusal> {
         let id = entropy.session.max(1);
@@ -88,6 +95,16 @@ impl Engine {
             name => name.into(),
         };
         topic::check_name(&name).map_err(|error| Refusal::new(Code::BadName, error))?;
+        if self
+            .sessions_by_name
+            .get(&name)
+            .is_some_and(|key| self.sessions[*key].identity.principal.user != principal.user)
+        {
+            return Err(Refusal::new(
+                Code::BadName,
+                format!("another user has a client named {name:?}"),
+            ));
+        }
         self.claim_name(&name, hello, previous_end)?;
         // Pending sessions have no connection, so they need a bound of their own.
         if self.sessions.len() >= 2 * self.config.connections_max
@@ -105,8 +122,9 @@ impl Engine {
             producer: if hello.producer == Secret::default() {
                 entropy.producer
             } else {
-                hello.producer
+                principal.scoped(hello.producer)
             },
+            principal,
             attempt: hello.attempt,
             address,
         };

@@ -6,7 +6,6 @@ use niobus_codec::Code;
 use niobus_codec::admin::Answer;
 
 use super::Engine;
-use super::links::Phase;
 use super::timers::Timer;
 use crate::refusal::Refusal;
 use crate::session::{Presence, Session, SessionKey};
@@ -81,9 +80,7 @@ impl Engine {
     /// Takes no further messages, and stops the sessions once they have been sent what is theirs.
     pub(crate) fn shut_down(&mut self) {
         self.closing_at.get_or_insert(self.now + self.config.shutdown_timeout);
-        let greeting =
-            self.links.iter().filter(|(_, link)| matches!(link.phase, Phase::Greeting(_)));
-        for id in greeting.map(|(id, _)| *id).collect::<Vec<_>>() {
+        for id in self.handshakes.iter().copied().collect::<Vec<_>>() {
             self.close_link(id, &shutting_down());
         }
         self.continue_shutdown();

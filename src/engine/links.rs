@@ -1,15 +1,17 @@
 //! Connections: their phases, their heartbeats, and sorting what they bring.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
-use niobus_codec::datagram::{self, CONTROL_BYTES_MAX, Close, Datagram};
+use niobus_codec::datagram::{self, CONTROL_BYTES_MAX, Close, Datagram, Hello};
 use niobus_codec::frame::{self, FrameError};
 
 use super::handshake::Entropy;
 use super::timers::Timer;
-use super::{Action, Caller, Engine};
+use super::{Action, Caller, Engine, Step};
+use crate::access::Principal;
 use crate::refusal::Refusal;
 use crate::session::SessionKey;
 use crate::transport::ConnectionId;
@@ -21,12 +23,17 @@ pub(super) struct Link {
     pub(super) peer: SocketAddr,
     pub(super) phase: Phase,
     /// The one timer for this link that is not stale.
-    check_at: Instant,
+    pub(super) check_at: Instant,
+    /// Kept while its password is checked.
+    pub(super) hello: Option<Box<Hello>>,
+    /// Who it is, if that is known without a login.
+    pub(super) vouched: Option<Arc<Principal>>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) enum Phase {
     Greeting(Entropy),
+    LoggingIn(Entropy),
     Serving { session: SessionKey, heard_at: Instant, beat_at: Instant },
     Closing,
 }
@@ -37,7 +44,10 @@ pub(super) fn violation(text: impl ToString) -> Refusal {
 
 impl Engine {
     pub(crate) fn opened(&mut self, id: ConnectionId, peer: SocketAddr, entropy: Entropy) {
-        self.links.insert(id, Link { peer, phase: Phase::Closing, check_at: self.now });
+        self.links.insert(
+            id,
+            Link { peer, phase: Phase::Closing, check_at: self.now, hello: None, vouched: None },
+        );
         self.enter_phase(id, Phase::Greeting(entropy), self.config.handshake_timeout);
         if self.closing_at.is_some() {
             self.close_link(id, &super::lifecycle::shutting_down());
@@ -45,23 +55,32 @@ impl Engine {
             let text =
                 format!("the limit of {} connections is reached", self.config.connections_max);
             self.fail_link(id, &Refusal::new(Code::Overloaded, text));
+        } else if self.handshakes.len() > self.config.handshakes_max {
+            self.fail_link(
+                id,
+                &Refusal::new(Code::Overloaded, "too many clients are connecting at once"),
+            );
         }
     }
 
     /// Handles one datagram's body. Returns the size limit for the link's next.
     pub(crate) fn received(&mut self, id: ConnectionId, body: &[u8]) -> usize {
         let decoded = Datagram::decode(body).map_err(violation);
-        let outcome = match self.hear(id) {
+        let phase = self.hear(id);
+        let outcome = match phase {
             Some(Phase::Greeting(entropy)) => decoded.and_then(|datagram| match datagram {
-                Datagram::Hello(hello) => self.greet(id, &hello, entropy),
+                Datagram::Hello(hello) => self.log_in(id, hello, entropy),
                 _ => Err(violation("the first datagram must be Hello")),
             }),
             Some(Phase::Serving { session, .. }) => {
                 decoded.and_then(|datagram| self.handle(session, datagram))
             }
+            Some(Phase::LoggingIn(_)) => Err(violation("a client must wait for Welcome")),
             Some(Phase::Closing) | None => Ok(()),
         };
         match outcome {
+            // Past that, a closing link's input is discarded unread.
+            Ok(()) if matches!(phase, Some(Phase::Closing) | None) => 0,
             Ok(()) => self.config.datagram_bytes_max(),
             Err(refusal) => {
                 self.fail_link(id, &refusal);
@@ -75,10 +94,11 @@ impl Engine {
         let allowed_bytes = match self.hear(id) {
             Some(Phase::Serving { session, .. }) => {
                 self.sessions.get(session).map_or(0, |session| session.credit.held_bytes())
+                    + CONTROL_BYTES_MAX
             }
-            _ => 0,
+            _ => frame::HANDSHAKE_BYTES_MAX,
         };
-        if partial_bytes > allowed_bytes + CONTROL_BYTES_MAX + frame::HEADER_BYTES {
+        if partial_bytes > allowed_bytes + frame::HEADER_BYTES {
             self.fail_link(id, &violation("a datagram is larger than the credit held"));
         }
     }
@@ -98,6 +118,7 @@ impl Engine {
     pub(crate) fn closed(&mut self, id: ConnectionId, cause: &str) {
         let session = self.session_on(id);
         self.links.remove(&id);
+        self.handshakes.remove(&id);
         if let Some(session) = session {
             self.suspend(session, &Refusal::new(Code::LinkLost, cause));
         }
@@ -146,7 +167,10 @@ impl Engine {
             Datagram::Extend(extend) => self.extend(key, &extend),
             Datagram::Advertise(advertise) => self.advertise(key, advertise),
             Datagram::Withdraw(withdraw) => self.topics.withdraw(key, withdraw.id),
-            Datagram::Call(call) => self.call(Caller::Session(key, call.id), &call),
+            Datagram::Call(call) => match self.check_may_call(key, &call) {
+                Ok(()) => self.call(Caller::Session(key, call.id), &call),
+                Err(why) => self.respond(Caller::Session(key, call.id), Err(why)),
+            },
             Datagram::Close(close) if close.code.ends_session() => {
                 self.stop(key, &Refusal::new(Code::Closed, "the client closed its session"));
             }
@@ -165,6 +189,11 @@ impl Engine {
 
     pub(super) fn enter_phase(&mut self, id: ConnectionId, phase: Phase, check_in: Duration) {
         let Some(link) = self.links.get_mut(&id) else { return };
+        match (link.phase, phase) {
+            (_, Phase::Greeting(_)) => drop(self.handshakes.insert(id)),
+            (Phase::Greeting(_) | Phase::LoggingIn(_), _) => drop(self.handshakes.remove(&id)),
+            _ => {}
+        }
         link.phase = phase;
         link.check_at = self.now + check_in;
         self.timers.set(link.check_at, Timer::Link(id));
@@ -174,7 +203,10 @@ impl Engine {
         let Some(link) = self.links.get(&id).filter(|link| link.check_at == due) else { return };
         let (now, heartbeat) = (self.now, self.config.heartbeat);
         match link.phase {
-            Phase::Closing => self.actions.push(Action::Abort(id)),
+            Phase::Closing => self.actions.push(Action::Link(id, Step::Abort)),
+            Phase::LoggingIn(_) => {
+                self.fail_link(id, &Refusal::new(Code::Overloaded, "too many logins are waiting"))
+            }
             Phase::Greeting(_) => {
                 let text = format!("no Hello within {:?}", self.config.handshake_timeout);
                 self.fail_link(id, &Refusal::new(Code::HandshakeTimeout, text));
@@ -200,11 +232,11 @@ impl Engine {
     }
 
     /// Closes a link for a fault, and suspends or stops its session as the code says.
-    fn fail_link(&mut self, id: ConnectionId, why: &Refusal) {
+    pub(super) fn fail_link(&mut self, id: ConnectionId, why: &Refusal) {
         let Some(link) = self.links.get(&id) else { return };
         match link.phase {
             Phase::Closing => return,
-            Phase::Greeting(_) => {
+            Phase::Greeting(_) | Phase::LoggingIn(_) => {
                 log::info!("closed the connection from {}: {}: {}", link.peer, why.code, why.text);
                 self.close_link(id, why);
             }
@@ -223,12 +255,12 @@ impl Engine {
                 id,
                 &Datagram::Close(Close { code: why.code, text: why.text.clone(), discarded }),
             );
-            self.actions.push(Action::Finish(id));
+            self.actions.push(Action::Link(id, Step::Finish));
             self.enter_phase(id, Phase::Closing, LINGER);
         }
     }
 
     pub(super) fn send_unsequenced(&mut self, id: ConnectionId, datagram: &Datagram<'_>) {
-        self.actions.push(Action::Send(id, datagram.encode().into()));
+        self.actions.push(Action::Link(id, Step::Send(datagram.encode().into())));
     }
 }

@@ -17,6 +17,7 @@ mod lifecycle;
 mod links;
 mod memory;
 mod output;
+mod permitting;
 mod publishing;
 mod replay;
 mod retained;
@@ -34,10 +35,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use niobus_codec::Code;
 use slotmap::SlotMap;
 
+use crate::access::{Access, Login, Principal};
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::routing::{Router, Selector};
@@ -49,6 +51,10 @@ pub(crate) use handshake::Entropy;
 
 pub(crate) struct Engine {
     config: Config,
+    access: Arc<Access>,
+    anonymous: Arc<Principal>,
+    /// Links that have not got through their handshake.
+    handshakes: HashSet<ConnectionId>,
     budget: Budget,
     /// The time of the input being handled.
     now: Instant,
@@ -101,17 +107,25 @@ struct Target {
     index: u32,
 }
 
-/// What the engine wants done to a connection.
+/// What the engine wants done.
 #[derive(Debug)]
 pub(crate) enum Action {
-    Send(ConnectionId, Bytes),
+    Link(ConnectionId, Step),
+    /// Check a password, off the network workers, and call [`Engine::checked`].
+    Check(Box<Login>),
+}
+
+/// What is to be done to a connection.
+#[derive(Debug)]
+pub(crate) enum Step {
+    Send(Bytes),
     /// Call [`Engine::drained`] once all that was sent has been written.
-    ReportDrained(ConnectionId),
+    ReportDrained,
     /// Let the kernel hold little that it has not sent.
-    KeepShort(ConnectionId),
+    KeepShort,
     /// End the output after what was sent.
-    Finish(ConnectionId),
-    Abort(ConnectionId),
+    Finish,
+    Abort,
 }
 
 impl Engine {
@@ -120,6 +134,9 @@ impl Engine {
             budget: Budget::new(config.memory_max),
             retained: retained::Retained::new(config.retained_max),
             config,
+            access: Arc::default(),
+            anonymous: Principal::anonymous(),
+            handshakes: HashSet::default(),
             now,
             links: HashMap::default(),
             sessions: SlotMap::default(),

@@ -3,7 +3,7 @@
 use niobus_codec::Code;
 use niobus_codec::datagram::{Datagram, Heartbeat, Receipt};
 
-use super::{Action, Engine};
+use super::{Action, Engine, Step};
 use crate::refusal::Refusal;
 use crate::session::{Session, SessionKey};
 
@@ -98,8 +98,11 @@ impl Engine {
     pub(super) fn hand_over(&mut self, key: SessionKey) {
         let Some(session) = self.sessions.get_mut(key) else { return };
         let Some(link) = session.link() else { return };
-        if session.stream.hand_over(|bytes| self.actions.push(Action::Send(link, bytes))) {
-            self.actions.push(Action::ReportDrained(link));
+        if session
+            .stream
+            .hand_over(|bytes| self.actions.push(Action::Link(link, Step::Send(bytes))))
+        {
+            self.actions.push(Action::Link(link, Step::ReportDrained));
         }
     }
 }

@@ -9,6 +9,7 @@ use niobus_codec::record::{self, ReplyTo};
 use super::Engine;
 use super::links::violation;
 use super::memory::Obstacle;
+use super::permitting::not_allowed;
 use super::staging::Fate;
 use crate::refusal::Refusal;
 use crate::session::{Admitted, Cursor, Parcel, Parked, Records, Role, SessionKey, next_parcel};
@@ -90,6 +91,8 @@ impl Engine {
     ) -> Result<Option<Obstacle>, Refusal> {
         let session = &self.sessions[key];
         let (session_id, mut staged) = (session.identity.id, session.intake.staged_bytes > 0);
+        let principal = &session.identity.principal;
+        let restricted = (!principal.permissions.may_publish_all()).then(|| principal.clone());
         let (mut obstacle, mut count_max) = (None, usize::MAX);
         while !records.is_empty() {
             let mut rest = *records;
@@ -100,6 +103,16 @@ impl Engine {
                 self.keys_left().min(count_max),
             );
             let mut parcel = parcel.map_err(violation)?;
+            if let Some(principal) = &restricted
+                && parcel
+                    .verdict
+                    .as_ref()
+                    .is_ok_and(|admitted| !matches!(admitted.role, Role::Reply(_)))
+                && !principal.permissions.may_publish(parcel.topic)
+            {
+                let topic = String::from_utf8_lossy(parcel.topic);
+                parcel.verdict = Err(not_allowed(principal, format_args!("publish to {topic}")));
+            }
             if let Some(storage) = &mut self.storage {
                 let whole = parcel.count;
                 storage.sort(&mut parcel);

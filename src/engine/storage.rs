@@ -103,6 +103,10 @@ impl Storage {
         }
     }
 
+    pub(super) fn spec_of(&self, name: &str) -> Option<&DurableSpec> {
+        self.durables.get(self.by_name.get(name)?).map(|durable| &durable.spec)
+    }
+
     fn set_durable(&mut self, id: DurableId, spec: DurableSpec) {
         if let Some(durable) = self.durables.get_mut(&id) {
             durable.spec = spec;

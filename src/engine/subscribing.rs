@@ -10,7 +10,7 @@ use niobus_codec::deliver::REPLIES;
 use super::groups::Orphans;
 use super::replay::start_of;
 use super::timers::Timer;
-use super::{Action, Caller, Engine, Target};
+use super::{Action, Caller, Engine, Step, Target};
 use crate::refusal::Refusal;
 use crate::routing::Selector;
 use crate::session::{GroupKey, Policy, Queue, QueueKey, Records, SessionKey, Window};
@@ -91,7 +91,7 @@ impl Engine {
         let session = &mut self.sessions[key];
         if *session.level.get_or_insert(level) != level && !session.stream.is_short() {
             session.stream.keep_short();
-            self.actions.extend(session.link().map(Action::KeepShort));
+            self.actions.extend(session.link().map(|link| Action::Link(link, Step::KeepShort)));
         }
     }
 
@@ -102,6 +102,7 @@ impl Engine {
         selector: &Selector,
     ) -> Result<(QueueKey, Kind), Refusal> {
         let bad_call = |text| Err(Refusal::new(Code::BadCall, text));
+        self.check_may_subscribe(key, &subscribe.pattern)?;
         if self.filter_bytes + selector.filter_text().len() > FILTER_BYTES_MAX {
             let text = format!("the limit of {FILTER_BYTES_MAX} bytes of filters is reached");
             return Err(Refusal::new(Code::TooManySubscriptions, text));
@@ -134,11 +135,11 @@ impl Engine {
         let policy = if drops { Policy::Drop } else { Policy::Wait };
         let kind = match asked {
             (false, false, None) => Kind::Live,
-            (true, false, None) => Kind::Member(self.group_for(subscribe, selector, policy)?),
+            (true, false, None) => Kind::Member(self.group_for(key, subscribe, selector, policy)?),
             (true, ..) => {
                 return bad_call("a live group has no durable and no start: use a durable alone");
             }
-            (false, true, _) => self.check_durable(subscribe).map(|()| Kind::Durable)?,
+            (false, true, _) => self.check_durable(key, subscribe).map(|()| Kind::Durable)?,
             (false, false, Some(start)) => {
                 self.check_room_for_call().map(|()| Kind::Replay(start))?
             }

@@ -8,6 +8,7 @@ use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{Advertise, Datagram, Interest, Row};
 use niobus_codec::{Code, PropertyInfo, TopicInfo, topic};
 
+use super::permitting::not_allowed;
 use super::timers::Timer;
 use super::traffic::Traffic;
 use super::{Caller, Engine};
@@ -97,6 +98,10 @@ impl Engine {
     fn try_advertise(&mut self, session: SessionKey, advertise: Advertise) -> Result<(), Refusal> {
         let Advertise { id, topic: name, properties } = advertise;
         topic::check_topic(name.as_bytes()).map_err(|error| Refusal::new(Code::BadTopic, error))?;
+        let principal = &self.sessions[session].identity.principal;
+        if !principal.permissions.may_publish(name.as_bytes()) {
+            return Err(not_allowed(principal, format_args!("publish to {name}")));
+        }
         if properties.len() > PROPERTIES_MAX
             || properties.iter().any(|property| topic::check_name(&property.name).is_err())
         {

@@ -17,6 +17,7 @@ use foldhash::HashMap;
 use niobus_codec::ClientState;
 use niobus_codec::fields::Secret;
 
+use crate::access::Principal;
 use crate::budget::Budget;
 use crate::transport::ConnectionId;
 
@@ -59,6 +60,7 @@ pub(crate) struct Session {
 pub(crate) struct Identity {
     pub(crate) id: u64,
     pub(crate) name: Arc<str>,
+    pub(crate) principal: Arc<Principal>,
     pub(crate) token: Secret,
     pub(crate) instance: Secret,
     pub(crate) producer: Secret,

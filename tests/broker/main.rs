@@ -1,5 +1,6 @@
 //! The broker and the client together, over real sockets.
 
+mod access;
 mod client_faults;
 mod filters;
 mod messaging;

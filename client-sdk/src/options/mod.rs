@@ -8,10 +8,13 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
-use niobus_codec::fields::Secret;
+use niobus_codec::fields::{Password, Secret};
 use niobus_codec::{text, topic};
 
 use crate::error::{Error, Result};
+
+/// Leaves room for the rest of a Hello.
+const LOGIN_BYTES_MAX: usize = 3500;
 
 /// Where a client connects and how it behaves.
 ///
@@ -34,6 +37,8 @@ pub struct Options {
     /// Each is `host:port`.
     pub(crate) servers: Vec<String>,
     pub(crate) name: Option<String>,
+    pub(crate) user: String,
+    pub(crate) password: Password,
     pub(crate) timeout: Duration,
     pub(crate) buffer_max: usize,
     pub(crate) backoff_max: Duration,
@@ -47,6 +52,8 @@ impl Default for Options {
         Options {
             servers: vec![format!("127.0.0.1:{}", url::DEFAULT_PORT)],
             name: None,
+            user: String::new(),
+            password: Password::default(),
             timeout: Duration::from_secs(10),
             buffer_max: 8 << 20,
             backoff_max: Duration::from_secs(1),
@@ -82,6 +89,18 @@ impl Options {
     /// Default: one that the broker makes up.
     pub fn name(mut self, name: impl Into<String>) -> Options {
         self.name = Some(name.into());
+        self
+    }
+
+    /// The user to log in as, if the broker has users.
+    pub fn user(mut self, user: impl Into<String>) -> Options {
+        self.user = user.into();
+        self
+    }
+
+    /// That user's password. `Debug` does not show it.
+    pub fn password(mut self, password: impl Into<String>) -> Options {
+        self.password = Password(password.into());
         self
     }
 
@@ -124,6 +143,8 @@ impl Options {
                 }
             }
             "name" => self.name = Some(value.into()),
+            "user" => self.user = value.into(),
+            "password" => self.password = Password(value.into()),
             "timeout" => self.timeout = text::parse_duration(value)?,
             "buffer_max" => {
                 self.buffer_max = text::parse_size(value)?.try_into().unwrap_or(usize::MAX);
@@ -131,7 +152,7 @@ impl Options {
             "backoff_max" => self.backoff_max = text::parse_duration(value)?,
             "wait_for_broker" => self.wait_for_broker = switch(value)?,
             _ => {
-                let known = "servers, name, timeout, buffer_max, backoff_max, wait_for_broker";
+                let known = "servers, name, user, password, timeout, buffer_max, backoff_max, wait_for_broker";
                 return Err(format!("there is no such option: use one of {known}"));
             }
         }
@@ -142,6 +163,9 @@ impl Options {
         if let Some(name) = &self.name {
             topic::check_name(name)
                 .map_err(|error| format!("the name {name:?} is bad: {error}"))?;
+        }
+        if self.user.len() + self.password.0.len() > LOGIN_BYTES_MAX {
+            return Err(format!("the user and password have over {LOGIN_BYTES_MAX} bytes"));
         }
         let zeros = [
             ("timeout", self.timeout.is_zero()),

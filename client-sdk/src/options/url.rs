@@ -28,7 +28,7 @@ fn server(text: &str) -> Result<String, String> {
         None => text.trim(),
     };
     if address.contains('@') {
-        return Err("an address takes no user before an @".into());
+        return Err("give a user as ?user=NAME&password=SECRET, not before an @".into());
     }
     if address.parse::<Ipv6Addr>().is_ok() {
         return Ok(format!("[{address}]:{DEFAULT_PORT}"));

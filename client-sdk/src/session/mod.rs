@@ -22,7 +22,7 @@ use niobus_codec::datagram::{
     Advertise, Call, Close, CloseKey, Datagram, Heartbeat, Hello, Postpone, Subscribe, VERSION,
     Welcome,
 };
-use niobus_codec::fields::{Malformed, Secret};
+use niobus_codec::fields::{Malformed, Password, Secret};
 use niobus_codec::pool::Pool;
 use niobus_codec::text::DURATION_MAX;
 
@@ -46,6 +46,7 @@ pub(crate) struct Session {
     /// The broker's terms. Its `session` is 0 while there is none.
     terms: Welcome,
     name: String,
+    login: (String, Password),
     instance: Secret,
     producer: Secret,
     attempts: u64,
@@ -84,6 +85,7 @@ impl Session {
             name: options.name.clone().unwrap_or_default(),
             instance,
             producer: options.producer.unwrap_or(producer),
+            login: (options.user.clone(), options.password.clone()),
             attempts: 0,
             connected: false,
             draining: false,
@@ -131,6 +133,8 @@ impl Session {
             received: self.stream.received(),
             draining: self.draining,
             producer: self.producer,
+            user: self.login.0.clone(),
+            password: self.login.1.clone(),
             refused_round: self.round.last_refused,
         }
     }

@@ -12,7 +12,7 @@ use niobus_codec::frame::Decoder;
 use niobus_codec::record::{Envelope, Record};
 
 use crate::config::Config;
-use crate::engine::{Action, Caller, Engine, Entropy};
+use crate::engine::{Action, Caller, Engine, Entropy, Step};
 use crate::refusal::Refusal;
 use crate::transport::ConnectionId;
 
@@ -283,7 +283,7 @@ impl Sim {
 
     fn carry_out(&mut self, action: Action) {
         match action {
-            Action::Send(id, bytes) => {
+            Action::Link(id, Step::Send(bytes)) => {
                 let is_on = |peer: &Peer| peer.link.as_ref().is_some_and(|(link, _)| *link == id);
                 if let Some(index) = self.peers.iter().position(is_on)
                     && self.peers[index].take(&bytes)
@@ -291,9 +291,11 @@ impl Sim {
                     self.feed(index, &Datagram::Heartbeat(self.peers[index].heartbeat()));
                 }
             }
-            Action::KeepShort(_) => {}
-            Action::ReportDrained(id) => self.engine.drained(id),
-            Action::Finish(id) | Action::Abort(id) => self.engine.closed(id, "hung up"),
+            Action::Link(_, Step::KeepShort) | Action::Check(_) => {}
+            Action::Link(id, Step::ReportDrained) => self.engine.drained(id),
+            Action::Link(id, Step::Finish) | Action::Link(id, Step::Abort) => {
+                self.engine.closed(id, "hung up")
+            }
         }
     }
 }
