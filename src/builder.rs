@@ -82,6 +82,43 @@ impl Builder {
         self
     }
 
+    /// A PEM file with the broker's certificate, and then any intermediate ones. With it, every
+    /// client must use TLS. Needs the feature `tls`.
+    pub fn tls_cert(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.tls_cert = Some(path.into());
+        self
+    }
+
+    /// A PEM file with that certificate's private key.
+    pub fn tls_key(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.tls_key = Some(path.into());
+        self
+    }
+
+    /// A PEM file of authorities. Every client must then show a certificate from one of them.
+    pub fn tls_client_ca(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.tls_client_ca = Some(path.into());
+        self
+    }
+
+    /// The address for the console and metrics, or `"off"`. Needs the feature `console`.
+    /// Default: none.
+    pub fn http(mut self, address: impl ToString) -> Builder {
+        self.config.http = Some(address.to_string());
+        self
+    }
+
+    /// The console's address if neither the file nor a call has decided.
+    pub fn default_http(self, address: impl ToString) -> Builder {
+        if self.config.http.is_some() { self } else { self.http(address) }
+    }
+
+    /// Further Host names that the console answers to.
+    pub fn http_hosts(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Builder {
+        self.config.http_hosts = names.into_iter().map(Into::into).collect();
+        self
+    }
+
     setters! {
         /// Threads that read and route. Default: half the cores, from 1 to 4.
         read_workers(count: usize);

@@ -76,6 +76,13 @@ pub(crate) struct Config {
     #[serde(deserialize_with = "units::count")]
     pub(crate) handshakes_max: usize,
     pub(crate) allow_anonymous: bool,
+    pub(crate) tls_cert: Option<PathBuf>,
+    pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) tls_client_ca: Option<PathBuf>,
+    /// The console's address, or `"off"`.
+    pub(crate) http: Option<String>,
+    /// Further Host names that the console answers to.
+    pub(crate) http_hosts: Vec<String>,
     #[serde(rename = "user")]
     pub(crate) users: BTreeMap<String, User>,
     #[serde(skip)]
@@ -120,6 +127,11 @@ impl Default for Config {
             attempts_max: 10,
             handshakes_max: 4096,
             allow_anonymous: false,
+            tls_cert: None,
+            tls_key: None,
+            tls_client_ca: None,
+            http: None,
+            http_hosts: Vec::new(),
             users: BTreeMap::new(),
             authenticator: None,
             _profiles: IgnoredAny,
@@ -184,6 +196,7 @@ impl Config {
             .iter()
             .try_for_each(|(name, user)| user.check(name))
             .map_err(|cause| ("user", cause))?;
+        self.check_features()?;
         if self.in_memory && self.data_dir.is_some() {
             return Err(("in_memory", "it contradicts `data_dir`: remove one of the two".into()));
         }
@@ -203,6 +216,20 @@ impl Config {
         match times.into_iter().find(|(_, time)| !allowed.contains(time)) {
             Some((key, time)) => Err((key, format!("{time:?} is not between 10ms and 30d"))),
             None => Ok(()),
+        }
+    }
+
+    fn check_features(&self) -> Result<(), (&'static str, String)> {
+        let lacks = |feature| format!("this build lacks it: build with the feature `{feature}`");
+        if !cfg!(feature = "console") && self.http.as_ref().is_some_and(|http| http != "off") {
+            return Err(("http", lacks("console")));
+        }
+        match (&self.tls_cert, &self.tls_key, &self.tls_client_ca) {
+            (Some(_), Some(_), _) if !cfg!(feature = "tls") => Err(("tls_cert", lacks("tls"))),
+            (Some(_), Some(_), _) | (None, None, None) => Ok(()),
+            (Some(_), None, _) => Err(("tls_cert", "set `tls_key` too".into())),
+            (None, Some(_), _) => Err(("tls_key", "set `tls_cert` too".into())),
+            (None, None, _) => Err(("tls_client_ca", "set `tls_cert` and `tls_key` too".into())),
         }
     }
 

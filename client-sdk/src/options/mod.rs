@@ -4,7 +4,7 @@ mod profile;
 mod url;
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -43,6 +43,12 @@ pub struct Options {
     pub(crate) buffer_max: usize,
     pub(crate) backoff_max: Duration,
     pub(crate) wait_for_broker: bool,
+    /// `None` leaves it to the four options below.
+    tls: Option<bool>,
+    pub(crate) tls_ca: Option<PathBuf>,
+    pub(crate) tls_cert: Option<PathBuf>,
+    pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) tls_name: Option<String>,
     /// An outbox's, in place of a random one.
     pub(crate) producer: Option<Secret>,
 }
@@ -58,6 +64,11 @@ impl Default for Options {
             buffer_max: 8 << 20,
             backoff_max: Duration::from_secs(1),
             wait_for_broker: false,
+            tls: None,
+            tls_ca: None,
+            tls_cert: None,
+            tls_key: None,
+            tls_name: None,
             producer: None,
         }
     }
@@ -130,6 +141,42 @@ impl Options {
         self
     }
 
+    /// Encrypts the connection, and verifies the broker's certificate and name. Each `tls_` option
+    /// implies it, as does a `niobus+tls://` URL. Needs the feature `tls`. Default: off.
+    pub fn tls(mut self, on: bool) -> Options {
+        self.tls = Some(on);
+        self
+    }
+
+    /// A PEM file of the authorities to trust. Default: the system's.
+    pub fn tls_ca(mut self, path: impl Into<PathBuf>) -> Options {
+        self.tls_ca = Some(path.into());
+        self
+    }
+
+    /// A PEM file with the client's certificate, for a broker that asks for one.
+    pub fn tls_cert(mut self, path: impl Into<PathBuf>) -> Options {
+        self.tls_cert = Some(path.into());
+        self
+    }
+
+    /// A PEM file with that certificate's private key.
+    pub fn tls_key(mut self, path: impl Into<PathBuf>) -> Options {
+        self.tls_key = Some(path.into());
+        self
+    }
+
+    /// The name that the broker's certificate must bear. Default: the host of its address.
+    pub fn tls_name(mut self, name: impl Into<String>) -> Options {
+        self.tls_name = Some(name.into());
+        self
+    }
+
+    pub(crate) fn uses_tls(&self) -> bool {
+        let paths = [&self.tls_ca, &self.tls_cert, &self.tls_key];
+        self.tls == Some(true) || self.tls_name.is_some() || paths.iter().any(|path| path.is_some())
+    }
+
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         match key {
             "servers" => {
@@ -141,6 +188,9 @@ impl Options {
                     }
                     self.set(key, value).map_err(|cause| format!("`{key}` in the URL: {cause}"))?;
                 }
+                if url.tls && self.tls.replace(true) == Some(false) {
+                    return Err("`tls` is false, but the URL is niobus+tls://: change one".into());
+                }
             }
             "name" => self.name = Some(value.into()),
             "user" => self.user = value.into(),
@@ -151,8 +201,14 @@ impl Options {
             }
             "backoff_max" => self.backoff_max = text::parse_duration(value)?,
             "wait_for_broker" => self.wait_for_broker = switch(value)?,
+            "tls" => self.tls = Some(switch(value)?),
+            "tls_ca" => self.tls_ca = Some(value.into()),
+            "tls_cert" => self.tls_cert = Some(value.into()),
+            "tls_key" => self.tls_key = Some(value.into()),
+            "tls_name" => self.tls_name = Some(value.into()),
             _ => {
-                let known = "servers, name, user, password, timeout, buffer_max, backoff_max, wait_for_broker";
+                let known = "servers, name, user, password, timeout, buffer_max, backoff_max, \
+                             wait_for_broker, tls, tls_ca, tls_cert, tls_key, tls_name";
                 return Err(format!("there is no such option: use one of {known}"));
             }
         }
@@ -166,6 +222,12 @@ impl Options {
         }
         if self.user.len() + self.password.0.len() > LOGIN_BYTES_MAX {
             return Err(format!("the user and password have over {LOGIN_BYTES_MAX} bytes"));
+        }
+        if self.uses_tls() && self.tls == Some(false) {
+            return Err("`tls` is false, but a `tls_` option is set: remove one".into());
+        }
+        if self.uses_tls() && !cfg!(feature = "tls") {
+            return Err("this build has no TLS: build with the feature `tls`".into());
         }
         let zeros = [
             ("timeout", self.timeout.is_zero()),

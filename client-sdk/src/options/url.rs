@@ -1,4 +1,4 @@
-//! `[niobus://]host[:port][,host[:port]]...[?key=value[&key=value]...]`
+//! `[niobus[+tls]://]host[:port][,host[:port]]...[?key=value[&key=value]...]`
 //!
 //! General URL parsers do not take a list of hosts.
 
@@ -8,6 +8,8 @@ pub(super) const DEFAULT_PORT: u16 = 7411;
 
 pub(super) struct Url {
     pub(super) servers: Vec<String>,
+    /// Any server has the scheme, and then it holds for all.
+    pub(super) tls: bool,
     pub(super) settings: Vec<(String, String)>,
 }
 
@@ -18,13 +20,16 @@ pub(super) fn parse(text: &str) -> Result<Url, String> {
         let (key, value) = pair.split_once('=').ok_or("write a URL's options as key=value")?;
         Ok((key.to_owned(), unescape(value)?))
     });
-    Ok(Url { servers, settings: settings.collect::<Result<_, String>>()? })
+    let tls = hosts.contains("niobus+tls://");
+    Ok(Url { servers, tls, settings: settings.collect::<Result<_, String>>()? })
 }
 
 fn server(text: &str) -> Result<String, String> {
     let address = match text.trim().split_once("://") {
-        Some(("niobus", address)) => address,
-        Some((scheme, _)) => return Err(format!("a URL starts with niobus://, not {scheme}://")),
+        Some(("niobus" | "niobus+tls", address)) => address,
+        Some((scheme, _)) => {
+            return Err(format!("a URL starts with niobus:// or niobus+tls://, not {scheme}://"));
+        }
         None => text.trim(),
     };
     if address.contains('@') {
