@@ -3,7 +3,8 @@
 const POLL_MS = 1000;
 const REQUEST_MS_MAX = 5000;
 const NOTICE_MS = 6000;
-const CHART_MS = 120_000;
+/** A chart widens through these spans as samples come, and then forgets the oldest. */
+const CHART_SPANS_MS = [30_000, 60_000, 120_000, 300_000];
 /** Samples further apart than this are not joined: nobody watched in between. */
 const SAMPLE_GAP_MS_MAX = 5000;
 const PAGE_ROWS = 10;
@@ -53,16 +54,22 @@ async function api(path, body) {
   const post = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   const response = await fetch(`api/${path}`, { ...post, signal: AbortSignal.timeout(REQUEST_MS_MAX) });
   const text = await response.text();
-  const answer = response.headers.get("Content-Type")?.includes("json") ? JSON.parse(text) : {};
+  const reviver = path.startsWith("dead") ? positionAsText : undefined;
+  const answer = response.headers.get("Content-Type")?.includes("json") ? JSON.parse(text, reviver) : {};
   if (!response.ok) throw new Refusal(response.status, answer.error ?? `HTTP status ${response.status}`);
   return answer;
+}
+
+/** A position has 64 bits, which a JavaScript number would round. */
+function positionAsText(key, value, context) {
+  return key === "position" && typeof value === "number" ? (context?.source ?? String(value)) : value;
 }
 
 /** Lines over time. Each series is `{ label, tone, field }`, and reads that field of a sample. */
 class Chart {
   constructor(card, series) {
     card.append(byId("chart").content.cloneNode(true));
-    card.querySelector(".times span").textContent = `${duration(CHART_MS)} ago`;
+    this.start = card.querySelector(".times span");
     const svg = card.querySelector("svg");
     const path = (className) => {
       const node = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
@@ -85,7 +92,9 @@ class Chart {
     show(this.scale[0], compact(top));
     show(this.scale[1], compact(top / 2));
     const latest = samples.at(-1);
-    const x = (sample) => 100 - (100 * (latest.at - sample.at)) / CHART_MS;
+    const spanMs = CHART_SPANS_MS.find((span) => !latest || latest.at - samples[0].at <= span);
+    show(this.start, `${duration(spanMs)} ago`);
+    const x = (sample) => 100 - (100 * (latest.at - sample.at)) / spanMs;
     const runs = [];
     samples.forEach((sample, index) => {
       if (!index || sample.at - samples[index - 1].at > SAMPLE_GAP_MS_MAX) runs.push([]);
@@ -288,7 +297,7 @@ const nameOf = (item) => item.name;
 const mono = () => "mono";
 const number = (label, field, format = count) => ({ label, kind: "number", text: (item) => format(item[field]) });
 const NAME = { label: "Name", kind: "name", text: nameOf };
-const MEMBERS = { label: "Members", text: ({ members }) => (members.length > 1 ? `${members.length}: ` : "") + members.join(", ") };
+const MEMBERS = { label: "Members", text: ({ members }) => members.join(", ") };
 const PATTERN = { label: "Pattern", tone: mono, text: ({ pattern, filter }) => (filter ? `${pattern} where ${filter}` : pattern) };
 
 function patterns(client) {
@@ -304,7 +313,7 @@ const LISTINGS = Object.entries({
     empty: "No client is connected.",
     columns: [
       NAME,
-      { label: "State", text: (client) => client.state, tone: (client) => `badge ${STATE_TONES[client.state]}` },
+      { label: "State", kind: "state", text: (client) => client.state, tone: (client) => `badge ${STATE_TONES[client.state]}` },
       { label: "From", text: ({ user, address }) => (user ? `${user}@${address}` : address), tone: () => "muted" },
       { label: "Patterns", text: patterns, tone: mono },
       { label: "Holding back", text: (client) => client.holding_back.join(", "), tone: () => "badge bad" },
@@ -428,7 +437,7 @@ function showStats(stats) {
     const rate = (field) => Math.max(0, ((stats[field] - previousStats[field]) * 1000) / elapsedMs);
     samples.push({ at: stats.uptime_ms, published: rate("published"), delivered: rate("delivered"), backlog: stats.backlog });
   }
-  samples = samples.filter(({ at }) => stats.uptime_ms - at <= CHART_MS);
+  samples = samples.filter(({ at }) => stats.uptime_ms - at <= CHART_SPANS_MS.at(-1));
   previousStats = stats;
   for (const chart of CHARTS) chart.draw(samples);
 }
