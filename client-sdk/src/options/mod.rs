@@ -44,7 +44,7 @@ pub struct Options {
     pub(crate) backoff_max: Duration,
     pub(crate) wait_for_broker: bool,
     /// `None` leaves it to the four options below.
-    tls: Option<bool>,
+    pub(crate) tls: Option<bool>,
     pub(crate) tls_ca: Option<PathBuf>,
     pub(crate) tls_cert: Option<PathBuf>,
     pub(crate) tls_key: Option<PathBuf>,
