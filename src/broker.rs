@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -11,6 +11,8 @@ use niobus_codec::Admin;
 
 use crate::builder::Builder;
 use crate::config::Config;
+#[cfg(feature = "console")]
+use crate::console::Console;
 use crate::driver::Driver;
 use crate::error::Error;
 use crate::reload::Reloadable;
@@ -25,6 +27,9 @@ const ADMIN_TIMEOUT: Duration = Duration::from_secs(30);
 /// A running broker. Dropping it shuts it down.
 pub struct Broker {
     local_addr: SocketAddr,
+    http_addr: Option<SocketAddr>,
+    #[cfg(feature = "console")]
+    console: Option<Console>,
     shutdown_timeout: Duration,
     driver: Arc<Driver>,
     threads: Vec<JoinHandle<io::Result<()>>>,
@@ -42,6 +47,11 @@ impl Broker {
         self.local_addr
     }
 
+    /// The address of the console and the metrics, if [`Builder::http`] has turned them on.
+    pub fn http_addr(&self) -> Option<SocketAddr> {
+        self.http_addr
+    }
+
     /// The counters and gauges as they stand.
     pub fn stats(&self) -> Stats {
         self.driver.stats()
@@ -55,8 +65,8 @@ impl Broker {
     /// Takes over the users, permissions and certificates of `settings`, and applies them to open
     /// sessions. Its other keys are only checked. After an error the old settings stay in force.
     pub fn reload(&self, settings: Builder) -> Result<(), Error> {
-        Reloadable::load_again(&settings.config, &[self.local_addr], &self.driver)?
-            .apply(&self.driver);
+        let addresses: Vec<_> = [self.local_addr].into_iter().chain(self.http_addr).collect();
+        Reloadable::load_again(&settings.config, &addresses, &self.driver)?.apply(&self.driver);
         Ok(())
     }
 
@@ -71,6 +81,10 @@ impl Broker {
         if std::mem::replace(&mut self.stopped, true) {
             return Ok(());
         }
+        #[cfg(feature = "console")]
+        if let Some(console) = &self.console {
+            console.report_shutdown();
+        }
         self.driver.shut_down(Instant::now() + self.shutdown_timeout + FAREWELL_TIME);
         let mut outcome = Ok(());
         for thread in self.threads.drain(..) {
@@ -78,6 +92,8 @@ impl Broker {
             let joined = thread.join().map_err(|_| Error::Thread(name));
             outcome = outcome.and(joined.and_then(|result| Ok(result?)));
         }
+        #[cfg(feature = "console")]
+        let outcome = outcome.and(self.console.take().map_or(Ok(()), Console::stop));
         outcome.and(self.driver.stop_store().map_err(Error::Store))
     }
 
@@ -115,25 +131,32 @@ impl Builder {
     }
 
     fn load(&self) -> Result<Reloadable, Error> {
-        let address = &self.config.listen;
-        let addresses = address
-            .to_socket_addrs()
-            .map_err(|cause| Error::Listen { address: address.clone(), cause })?;
-        Reloadable::load(&self.config, &addresses.collect::<Vec<_>>())
+        let mut addresses = Vec::new();
+        for address in [&self.config.listen].into_iter().chain(http_address(&self.config)) {
+            addresses.extend(address.to_socket_addrs().map_err(cannot_listen(address))?);
+        }
+        Reloadable::load(&self.config, &addresses)
     }
 
     /// Starts the broker's threads, and returns once it is listening.
     pub fn start(self) -> Result<Broker, Error> {
         let (reloadable, config) = (self.load()?, self.config);
         let store = open_store(&config)?;
-        let listener = Acceptor::listen(&config.listen)
-            .map_err(|cause| Error::Listen { address: config.listen.clone(), cause })?;
+        let listener = Acceptor::listen(&config.listen).map_err(cannot_listen(&config.listen))?;
+        let http = http_address(&config)
+            .map(|address| TcpListener::bind(address).map_err(cannot_listen(address)))
+            .transpose()?;
+        #[cfg(feature = "console")]
+        let http_hosts = config.http_hosts.clone();
         let local_addr = listener.local_addr()?;
         let (readers, writers) = (config.read_workers, config.write_workers);
         let acceptor = Acceptor::new(listener, readers, writers)?;
         let pools = acceptor.pools();
         let mut broker = Broker {
             local_addr,
+            http_addr: http.as_ref().map(TcpListener::local_addr).transpose()?,
+            #[cfg(feature = "console")]
+            console: None,
             shutdown_timeout: config.shutdown_timeout,
             driver: Arc::new(Driver::new(config, pools.clone(), store)?),
             threads: Vec::new(),
@@ -164,8 +187,20 @@ impl Builder {
             Ok(())
         })?;
         broker.spawn("niobus-accept".into(), |_| acceptor.run())?;
+        #[cfg(feature = "console")]
+        if let Some(listener) = http {
+            broker.console = Some(Console::start(listener, http_hosts, broker.driver.clone())?);
+        }
         Ok(broker)
     }
+}
+
+fn http_address(config: &Config) -> Option<&String> {
+    config.http.as_ref().filter(|address| *address != "off")
+}
+
+fn cannot_listen(address: &str) -> impl FnOnce(io::Error) -> Error {
+    |cause| Error::Listen { address: address.into(), cause }
 }
 
 fn open_store(config: &Config) -> Result<Option<(Store, Recovered)>, Error> {

@@ -27,6 +27,8 @@
 //! | Module | Job |
 //! |---|---|
 //! | `broker` | Starts and stops the threads |
+//! | `console` | Metrics, a JSON API and a live page over HTTP, with the feature `console` |
+//! | `local` | Connections from inside the process |
 //! | `driver` | Feeds the engine with input and the time, and carries out what it returns |
 //! | `engine` | The whole broker as a state machine with no sockets and no clock |
 //! | `dispatch` | Groups: key routes, the choice of member, and each member's pace |
@@ -42,11 +44,14 @@ mod broker;
 mod budget;
 mod builder;
 mod config;
+#[cfg(feature = "console")]
+mod console;
 mod dispatch;
 mod driver;
 mod engine;
 mod error;
 mod key;
+#[cfg(feature = "console")]
 mod local;
 mod refusal;
 mod reload;

@@ -1,7 +1,9 @@
 //! Counters and gauges.
 
+use serde::Serialize;
+
 /// The broker's counters since it started, and its gauges at one moment.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// Open connections, including those still in their handshake.

@@ -2,6 +2,7 @@
 
 mod access;
 mod client_faults;
+mod console;
 mod filters;
 mod messaging;
 mod outbox;
