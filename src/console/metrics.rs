@@ -10,7 +10,6 @@ use niobus_codec::DurableInfo;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, text};
 use prometheus_client::metrics::MetricType;
-use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
@@ -18,7 +17,7 @@ use super::api::{self, Overview};
 use super::context::Context;
 use super::failure::Failure;
 
-const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub(super) async fn metrics(State(context): State<Arc<Context>>) -> Result<Response, Failure> {
     let mut registry = Registry::with_prefix("niobus");
@@ -31,8 +30,11 @@ pub(super) async fn metrics(State(context): State<Arc<Context>>) -> Result<Respo
 impl Collector for Overview {
     fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
         for (name, help, value) in counters(self) {
-            let metric = out.encode_descriptor(name, help, None, MetricType::Counter)?;
-            ConstCounter::new(value).encode(metric)?;
+            // The classic format wants `_total` in the HELP and TYPE lines too. The crate's
+            // counter adds it to the sample alone, so the sample is written as a gauge's is.
+            let name = format!("{name}_total");
+            let metric = out.encode_descriptor(&name, help, None, MetricType::Counter)?;
+            ConstGauge::new(value).encode(metric)?;
         }
         for (name, help, value) in gauges(self) {
             let metric = out.encode_descriptor(name, help, None, MetricType::Gauge)?;

@@ -91,7 +91,8 @@ fn it_shows_traffic_steers_clients_and_frees_its_port() {
     assert_eq!(get(&broker, "/readyz", "").status, 200);
     assert_eq!(get(&broker, "/api/stats", "").json()["published"], 1);
     assert_eq!(get(&broker, "/api/durables", "").json(), json!([]));
-    assert!(get(&broker, "/metrics", "").text().contains("\nniobus_published_total 1\n"));
+    let counter = "# TYPE niobus_published_total counter\nniobus_published_total 1\n";
+    assert!(get(&broker, "/metrics", "").text().contains(counter));
 
     for (path, state) in [("/api/drain", "drained"), ("/api/resume", "active")] {
         let done = post(&broker, path, "", json!({ "name": "worker" }));
