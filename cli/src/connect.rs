@@ -1,5 +1,6 @@
 //! The flags of every client command, and the connection that they open.
 
+use std::env;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -29,9 +30,27 @@ pub(crate) struct ClientArgs {
     /// The name by which the broker knows this client
     #[arg(global = true, long)]
     name: Option<String>,
+    /// Log in as this user, with the password in NIOBUS_PASSWORD
+    #[arg(global = true, long, value_name = "NAME")]
+    user: Option<String>,
     /// How long to wait for the broker or for a reply [default: 10s]
     #[arg(global = true, long, value_name = "TIME", value_parser = parse_duration)]
     pub(crate) timeout: Option<Duration>,
+    /// Encrypt, and verify the broker's certificate; each --tls-* flag implies it
+    #[arg(global = true, long)]
+    tls: bool,
+    /// Trust the authorities in this PEM file [default: the system's]
+    #[arg(global = true, long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Show this PEM certificate to a broker that asks for one
+    #[arg(global = true, long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(global = true, long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The name that the broker's certificate must bear [default: the host of --server]
+    #[arg(global = true, long, value_name = "NAME")]
+    tls_name: Option<String>,
     /// Read connection settings from a profile in this TOML file; flags override it
     #[arg(global = true, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -68,10 +87,36 @@ impl ClientArgs {
         if let Some(name) = &self.name {
             options = options.name(name);
         }
+        if let Some(user) = &self.user {
+            options = options.user(user);
+        }
+        // There is no flag for it, since every user of the machine can read a command line.
+        if let Some(password) = env::var_os("NIOBUS_PASSWORD").filter(|text| !text.is_empty()) {
+            options = options.password(password.to_str().context("NIOBUS_PASSWORD is not UTF-8")?);
+        }
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
-        Ok(options)
+        Ok(self.with_tls(options))
+    }
+
+    fn with_tls(&self, mut options: Options) -> Options {
+        if self.tls {
+            options = options.tls(true);
+        }
+        if let Some(path) = &self.tls_ca {
+            options = options.tls_ca(path);
+        }
+        if let Some(path) = &self.tls_cert {
+            options = options.tls_cert(path);
+        }
+        if let Some(path) = &self.tls_key {
+            options = options.tls_key(path);
+        }
+        if let Some(name) = &self.tls_name {
+            options = options.tls_name(name);
+        }
+        options
     }
 }
 

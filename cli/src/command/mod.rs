@@ -2,6 +2,7 @@
 
 mod admin;
 mod completions;
+mod passwd;
 mod publish;
 mod reply;
 mod request;
@@ -42,6 +43,8 @@ enum Command {
     Reply(reply::Args),
     /// Look at a broker, and steer it
     Admin(admin::Args),
+    /// Turn a password into a hash for the configuration file
+    Passwd(passwd::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -58,6 +61,7 @@ impl Cli {
             Command::Request(args) => request::run(args),
             Command::Reply(args) => reply::run(args),
             Command::Admin(args) => admin::run(args),
+            Command::Passwd(args) => passwd::run(args),
             Command::Completions(args) => completions::run(args, Cli::command()),
         }
     }

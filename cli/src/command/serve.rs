@@ -3,23 +3,49 @@
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::thread;
 
-use anyhow::Result;
-use niobus::{Broker, Builder};
+use anyhow::{Context, Result};
+use niobus::{Broker, Builder, Error};
+use signal_hook::consts::SIGHUP;
+use signal_hook::iterator::Signals;
 
+use crate::output::print_text;
 use crate::stop::Stop;
+
+const HTTP_DEFAULT: &str = "127.0.0.1:7412";
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Prints `listening on ADDR` when ready. Logs go to standard error; set NIOBUS_LOG to error, warn, \
-info or debug. SIGINT or SIGTERM stops the broker cleanly.")]
+Prints `listening on ADDR` when ready, and then `console on http://ADDR`. \
+Logs go to standard error; set NIOBUS_LOG to error, warn, \
+info or debug. SIGHUP reloads users, permissions and certificates. \
+SIGINT or SIGTERM stops the broker cleanly.")]
 pub(super) struct Args {
     /// Read settings from this TOML file; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Check the settings and exit, without listening or opening the data directory
+    #[arg(long)]
+    check: bool,
     /// Accept clients on this address; port 0 picks a free port [default: 127.0.0.1:7411]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// Serve the console and metrics here [default: 127.0.0.1:7412, or a free port if --listen has port 0]
+    #[arg(long, value_name = "ADDR|off")]
+    http: Option<String>,
+    /// Require TLS, with the certificate chain in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Require of each client a certificate from an authority in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// With no users, listen beyond loopback all the same: anyone can then do anything
+    #[arg(long)]
+    allow_anonymous: bool,
     /// Keep stored messages in this directory [default: ./niobus-data]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
@@ -35,27 +61,91 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
+    if args.check {
+        args.builder()?.check()?;
+        return print_text("the settings are valid\n");
+    }
     let stop = Stop::on_signals()?;
+    let mut hangups = Signals::new([SIGHUP]).context("cannot handle SIGHUP")?;
     let builder = args.builder()?;
     raise_descriptor_limit();
-    let broker = builder.start()?;
-    if let Err(error) = writeln!(io::stdout(), "listening on {}", broker.local_addr()) {
-        log::warn!("cannot write the address to standard output: {error}");
-    }
-    log::info!("{}", stop.wait());
+    let broker = start(builder, args.default_http())?;
+    announce(&broker);
+    thread::scope(|scope| {
+        let reloading = hangups.handle();
+        let reload_at_each = || hangups.forever().for_each(|_| reload(&broker, &args));
+        thread::Builder::new().name("reload".into()).spawn_scoped(scope, reload_at_each)?;
+        log::info!("{}", stop.wait());
+        reloading.close();
+        io::Result::Ok(())
+    })?;
     Ok(broker.shutdown()?)
 }
 
+/// Goes without the console if nobody has chosen its address and the default is taken, as it is
+/// for the second broker of a machine.
+fn start(builder: Builder, default_http: &str) -> Result<Broker, Error> {
+    match builder.clone().default_http(default_http).start() {
+        Err(Error::Listen { address, cause, .. }) if address == default_http => {
+            let broker = builder.start()?;
+            log::warn!("no console: cannot listen on {address}: {cause}; choose with --http");
+            Ok(broker)
+        }
+        started => started,
+    }
+}
+
+fn announce(broker: &Broker) {
+    let mut lines = format!("listening on {}\n", broker.local_addr());
+    if let Some(address) = broker.http_addr() {
+        lines += &format!("console on http://{address}\n");
+    }
+    if let Err(error) = io::stdout().write_all(lines.as_bytes()) {
+        log::warn!("cannot write the address to standard output: {error}");
+    }
+}
+
+fn reload(broker: &Broker, args: &Args) {
+    match args.builder().and_then(|settings| Ok(broker.reload(settings)?)) {
+        Ok(()) => log::info!("reloaded users, permissions and certificates"),
+        Err(error) => log::error!("cannot reload, so the old settings stay in force: {error:#}"),
+    }
+}
+
 impl Args {
-    fn builder(self) -> Result<Builder> {
-        let mut builder = match self.config {
+    fn default_http(&self) -> &'static str {
+        let port = self.listen.as_deref().and_then(|address| address.rsplit(':').next());
+        if port.is_some_and(|port| port.parse() == Ok(0_u16)) {
+            "127.0.0.1:0"
+        } else {
+            HTTP_DEFAULT
+        }
+    }
+
+    fn builder(&self) -> Result<Builder> {
+        let mut builder = match &self.config {
             Some(path) => Builder::from_file(path)?,
             None => Broker::builder(),
         };
-        if let Some(address) = self.listen {
+        if let Some(address) = &self.listen {
             builder = builder.listen(address);
         }
-        builder = match self.data_dir {
+        if let Some(address) = &self.http {
+            builder = builder.http(address);
+        }
+        if let Some(path) = &self.tls_cert {
+            builder = builder.tls_cert(path);
+        }
+        if let Some(path) = &self.tls_key {
+            builder = builder.tls_key(path);
+        }
+        if let Some(path) = &self.tls_client_ca {
+            builder = builder.tls_client_ca(path);
+        }
+        if self.allow_anonymous {
+            builder = builder.allow_anonymous(true);
+        }
+        builder = match &self.data_dir {
             Some(path) => builder.data_dir(path),
             None if self.in_memory => builder.in_memory(),
             None => builder.default_data_dir("niobus-data"),
@@ -75,5 +165,23 @@ fn raise_descriptor_limit() {
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) => log::debug!("up to {limit} open files"),
         Err(error) => log::warn!("cannot raise the limit on open files ({error}): use `ulimit -n`"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_taken_console_port_is_an_error_only_if_it_was_chosen() {
+        let holder = TcpListener::bind("127.0.0.1:0").unwrap();
+        let taken = holder.local_addr().unwrap().to_string();
+        let data = tempfile::tempdir().unwrap();
+        let builder = Broker::builder().listen("127.0.0.1:0").data_dir(data.path());
+        assert_eq!(start(builder.clone(), &taken).unwrap().http_addr(), None);
+        let refusal = start(builder.http(&taken), &taken).unwrap_err();
+        assert!(refusal.to_string().contains(&taken), "{refusal}");
     }
 }

@@ -13,12 +13,18 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_niobus");
-const DEADLINE: Duration = Duration::from_secs(60);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
 
 /// The binary with these arguments, and none of the caller's settings.
 pub(crate) fn niobus(args: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
     command.args(args).env_remove("NIOBUS_SERVER").env_remove("NIOBUS_LOG");
+    command.env_remove("NIOBUS_PASSWORD");
+    // Unless the broker's port is a free one, the console's would be the well-known one.
+    if args.first() == Some(&"serve") && !args.contains(&"127.0.0.1:0") && !args.contains(&"--http")
+    {
+        command.args(["--http", "off"]);
+    }
     command
 }
 
@@ -115,13 +121,22 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn spawn(command: Command) -> Process {
-        let (mut process, stdout) = Process::spawn_piped(command);
+        Process::spawn_reading(command, Stdio::piped())
+    }
+
+    /// Like `spawn`, with a terminal or a file for standard input.
+    pub(crate) fn spawn_reading(command: Command, input: impl Into<Stdio>) -> Process {
+        let (mut process, stdout) = Process::spawn_with(command, input.into());
         process.stdout = Capture::of(stdout);
         process
     }
 
-    fn spawn_piped(mut command: Command) -> (Process, ChildStdout) {
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    fn spawn_piped(command: Command) -> (Process, ChildStdout) {
+        Process::spawn_with(command, Stdio::piped())
+    }
+
+    fn spawn_with(mut command: Command, input: Stdio) -> (Process, ChildStdout) {
+        command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped());
         let directory = tempfile::tempdir().unwrap();
         let mut child = command.current_dir(&directory).spawn().unwrap();
         let (stdin, stdout) = (child.stdin.take(), child.stdout.take().unwrap());

@@ -2,12 +2,15 @@
 
 mod admin;
 mod crashes;
+mod deploy;
 mod durables;
 mod filters;
 mod fixtures;
 mod harness;
+mod passwd;
 mod publish;
 mod request;
 mod serve;
 mod subscribe;
 mod usage;
+mod users;

@@ -1,14 +1,40 @@
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
-use crate::harness::{BINARY, Process, Server, Signal, niobus, text};
+use crate::harness::{BINARY, DEADLINE, Process, Server, Signal, niobus, text};
+
+fn console(server: &Server) -> String {
+    let stdout = server.process.wait_for_stdout("console on http://");
+    stdout.rsplit("http://").next().unwrap().trim_end().to_owned()
+}
+
+#[test]
+fn the_console_takes_a_free_port_beside_a_free_port_and_can_be_off() {
+    let server = Server::start();
+    let address = console(&server);
+    assert!(!address.ends_with(":7412"));
+    let mut socket = TcpStream::connect(&address).unwrap();
+    socket.set_read_timeout(Some(DEADLINE)).unwrap();
+    write!(socket, "GET /healthz HTTP/1.1\r\nHost: {address}\r\n\r\n").unwrap();
+    let mut status = [0; 12];
+    socket.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 200");
+
+    let serve = |http| ["serve", "--listen", "127.0.0.1:0", "--http", http];
+    server.run(&serve(&address), "").fails(1, &[&address]);
+    let without = Server::from(niobus(&serve("off")));
+    assert_eq!(without.process.stop(Signal::TERM).text().lines().count(), 1);
+}
 
 #[test]
 fn a_signal_stops_it_cleanly_and_clients_are_told() {
     for signal in [Signal::INT, Signal::TERM] {
         let server = Server::start();
         let sub = server.listen(&["sub", "a"]);
-        let expected = format!("listening on {}\n", server.address);
+        let expected =
+            format!("listening on {}\nconsole on http://{}\n", server.address, console(&server));
         assert_eq!(server.process.stop(signal).text(), expected);
         sub.wait_for_stderr("shutting-down");
     }

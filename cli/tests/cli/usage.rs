@@ -9,7 +9,7 @@ fn run(args: &[&str]) -> Ended {
 #[test]
 fn every_command_has_help_and_completions() {
     let script = run(&["completions", "bash"]).text();
-    for command in ["serve", "pub", "sub", "request", "reply", "completions"] {
+    for command in ["serve", "pub", "sub", "request", "reply", "passwd", "completions"] {
         assert!(run(&[command, "--help"]).text().contains(&format!("Usage: niobus {command}")));
         assert!(script.contains(&format!("niobus,{command})")), "{command}");
     }

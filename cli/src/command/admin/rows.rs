@@ -6,14 +6,23 @@ use niobus_client::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo
 use crate::listing::Listing;
 
 impl Listing for ClientInfo {
-    const COLUMNS: &[&str] =
-        &["NAME", "ADDRESS", "STATE", "SUBSCRIPTIONS", "OPEN KEYS", "QUEUED", "HOLDING BACK"];
+    const COLUMNS: &[&str] = &[
+        "NAME",
+        "USER",
+        "ADDRESS",
+        "STATE",
+        "SUBSCRIPTIONS",
+        "OPEN KEYS",
+        "QUEUED",
+        "HOLDING BACK",
+    ];
 
     fn cells(&self) -> Vec<String> {
         let unlisted = self.subscriptions.saturating_sub(self.patterns.len() as u64);
         let more = if unlisted > 0 { format!(" and {unlisted} more") } else { String::new() };
         vec![
             self.name.clone(),
+            self.user.clone(),
             self.address.clone(),
             self.state.to_string(),
             self.patterns.join(" ") + &more,
