@@ -98,6 +98,11 @@ impl Driver {
         self.store.as_ref().map_or(Ok(()), Store::stop)
     }
 
+    #[cfg(feature = "tls")]
+    pub(crate) fn pools(&self) -> &Pools {
+        &self.pools
+    }
+
     pub(crate) fn stats(&self) -> Stats {
         Stats {
             store_bytes: self.store.as_ref().map_or(0, Store::disk_bytes),

@@ -7,10 +7,14 @@ use crate::access::Access;
 use crate::config::Config;
 use crate::driver::Driver;
 use crate::error::Error;
+#[cfg(feature = "tls")]
+use crate::transport::tls::Certificates;
 
 /// All of them, read and checked, so that applying them cannot fail half way.
 pub(crate) struct Reloadable {
     access: Arc<Access>,
+    #[cfg(feature = "tls")]
+    certificates: Option<Arc<Certificates>>,
 }
 
 impl Reloadable {
@@ -28,7 +32,11 @@ impl Reloadable {
             (false, true, _) => {
                 Err(Error::Config("`allow_anonymous` contradicts having users: remove one".into()))
             }
-            _ => Ok(Reloadable { access: Arc::new(access) }),
+            _ => Ok(Reloadable {
+                access: Arc::new(access),
+                #[cfg(feature = "tls")]
+                certificates: Certificates::load(config)?,
+            }),
         }
     }
 
@@ -44,11 +52,21 @@ impl Reloadable {
                 "that leaves no user: set `allow_anonymous` to let anyone in".into(),
             ));
         }
+        #[cfg(feature = "tls")]
+        if loaded.certificates.is_some() != driver.pools().tls().is_some() {
+            return Err(Error::Config(
+                "a reload cannot turn TLS on or off: restart the broker".into(),
+            ));
+        }
         Ok(loaded)
     }
 
     pub(crate) fn apply(self, driver: &Driver) {
         driver.with_engine(|engine| {
+            #[cfg(feature = "tls")]
+            if let Some(certificates) = self.certificates {
+                driver.pools().set_certificates(certificates);
+            }
             driver.gate.set_access(self.access.clone());
             engine.set_access(self.access);
         });

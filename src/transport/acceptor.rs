@@ -165,7 +165,10 @@ impl Acceptor {
         let interest = Interest::READABLE | Interest::WRITABLE;
         self.poll.registry().register(&mut socket, Token(id.0 as usize), interest)?;
         let workers = (bind_least(&mut self.reader_loads), bind_least(&mut self.writer_loads));
-        let connection = slot.insert(Arc::new(Connection::new(id, socket, peer, workers)));
+        let connection = Connection::new(id, socket, peer, workers);
+        #[cfg(feature = "tls")]
+        let connection = connection.with_tls(self.pools.tls().is_some());
+        let connection = slot.insert(Arc::new(connection));
         connection.read_scheduled.store(true, SeqCst);
         self.readable.push(connection.clone());
         Ok(())

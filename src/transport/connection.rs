@@ -31,6 +31,8 @@ pub(crate) struct Connection {
     pub(super) hung_up: AtomicBool,
     /// Only the connection's reader locks this.
     pub(super) inbound: Mutex<Inbound>,
+    #[cfg(feature = "tls")]
+    pub(super) tls: Option<super::tls::Stream>,
     aborted: AtomicBool,
     outbound: Mutex<Outbound>,
     socket: TcpStream,
@@ -49,6 +51,8 @@ struct Outbound {
     duty: Duty,
     report_drained: bool,
     finish: bool,
+    /// TLS has made records of its own since the last write began.
+    flush: bool,
 }
 
 /// Who writes next. One thread at a time owes the writing, and writes without holding the lock.
@@ -87,6 +91,8 @@ impl Connection {
             read_scheduled: AtomicBool::new(false),
             hung_up: AtomicBool::new(false),
             inbound: Mutex::new(Inbound::Accepted(peer)),
+            #[cfg(feature = "tls")]
+            tls: None,
             aborted: AtomicBool::new(false),
             outbound: Mutex::default(),
             socket,
@@ -177,7 +183,7 @@ impl Connection {
             if outbound.duty == Duty::Ended {
                 return Written::Settled;
             }
-            outbound.duty = Duty::Owed;
+            (outbound.duty, outbound.flush) = (Duty::Owed, false);
             let count = outbound.chunks.len().min(WRITE_SLICES_MAX);
             scratch.extend(outbound.chunks.drain(..count));
         }
@@ -203,7 +209,15 @@ impl Connection {
                 self.end_output(&mut outbound, Shutdown::Write);
             }
             Ok(()) if !outbound.chunks.is_empty() => return Written::Partly,
-            Ok(()) if outbound.finish => self.end_output(&mut outbound, Shutdown::Write),
+            Ok(()) if outbound.finish => {
+                #[cfg(feature = "tls")]
+                if let Some(tls) = &self.tls {
+                    // The TLS lock is taken first wherever both are held.
+                    parking_lot::MutexGuard::unlocked(&mut outbound, || tls.close(&self.socket));
+                }
+                self.end_output(&mut outbound, Shutdown::Write);
+            }
+            Ok(()) if outbound.flush => return Written::Partly,
             Ok(()) => {
                 outbound.duty = Duty::Idle;
                 outbound.chunks.shrink_to(IDLE_CHUNKS_MAX);
@@ -217,7 +231,11 @@ impl Connection {
 
     /// Leaves in `chunks` what the socket did not take.
     fn write_chunks(&self, chunks: &mut Vec<Bytes>) -> io::Result<()> {
-        let mut written = match chunks.as_slice() {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            return tls.write(&self.socket, chunks);
+        }
+        let written = match chunks.as_slice() {
             [] => 0,
             [only] => (&self.socket).write(only)?,
             several => {
@@ -228,23 +246,49 @@ impl Connection {
                 send_vectored(&self.socket, &slices[..several.len()])?
             }
         };
-        chunks.retain_mut(|chunk| {
-            let taken = written.min(chunk.len());
-            written -= taken;
-            chunk.advance(taken);
-            !chunk.is_empty()
-        });
+        advance(chunks, written);
         Ok(())
     }
 }
 
+#[cfg(feature = "tls")]
+impl Connection {
+    pub(super) fn with_tls(self, on: bool) -> Connection {
+        Connection { tls: on.then(super::tls::Stream::new), ..self }
+    }
+
+    /// Asks for a write even if nothing is queued. Returns whether the caller now owes it.
+    #[must_use]
+    pub(super) fn flush(&self) -> bool {
+        self.change(|outbound| outbound.flush = true)
+    }
+
+    pub(super) fn is_ending(&self) -> bool {
+        let outbound = self.outbound.lock();
+        outbound.finish || outbound.duty == Duty::Ended
+    }
+
+    pub(super) fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+}
+
+pub(super) fn advance(chunks: &mut Vec<Bytes>, mut written: usize) {
+    chunks.retain_mut(|chunk| {
+        let taken = written.min(chunk.len());
+        written -= taken;
+        chunk.advance(taken);
+        !chunk.is_empty()
+    });
+}
+
 /// A plain `writev` raises SIGPIPE, which would kill a host program that does not ignore it.
 #[cfg(target_os = "linux")]
-fn send_vectored(socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+pub(super) fn send_vectored(socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
     socket2::SockRef::from(socket).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn send_vectored(mut socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+pub(super) fn send_vectored(mut socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
     socket.write_vectored(slices)
 }

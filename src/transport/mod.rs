@@ -6,6 +6,8 @@
 mod acceptor;
 mod connection;
 mod pools;
+#[cfg(feature = "tls")]
+pub(crate) mod tls;
 mod workers;
 
 use std::net::SocketAddr;

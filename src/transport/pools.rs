@@ -8,6 +8,8 @@ use mio::Waker;
 use parking_lot::{Condvar, Mutex};
 
 use super::connection::{Connection, ConnectionId};
+#[cfg(feature = "tls")]
+use super::tls::Certificates;
 
 /// The longest that busy readers keep the acceptor from accepting and from waking writers.
 const READER_WAIT_MAX: Duration = Duration::from_millis(1);
@@ -23,6 +25,8 @@ pub(crate) struct Pools {
     batches_taken: Mutex<()>,
     batch_taken: Condvar,
     acceptor: Waker,
+    #[cfg(feature = "tls")]
+    certificates: Mutex<Option<Arc<Certificates>>>,
 }
 
 impl Pools {
@@ -37,6 +41,8 @@ impl Pools {
             batches_taken: Mutex::new(()),
             batch_taken: Condvar::new(),
             acceptor,
+            #[cfg(feature = "tls")]
+            certificates: Mutex::default(),
         }
     }
 
@@ -96,6 +102,24 @@ impl Pools {
         if let Err(error) = self.acceptor.wake() {
             log::error!("cannot wake the acceptor: {error}");
         }
+    }
+}
+
+#[cfg(feature = "tls")]
+impl Pools {
+    /// What a new connection is served with, if TLS is on.
+    pub(crate) fn tls(&self) -> Option<Arc<rustls::ServerConfig>> {
+        self.certificates().map(|certificates| certificates.server.clone())
+    }
+
+    pub(crate) fn set_certificates(&self, certificates: Arc<Certificates>) {
+        if let Some(old) = self.certificates.lock().replace(certificates) {
+            old.supersede();
+        }
+    }
+
+    pub(super) fn certificates(&self) -> Option<Arc<Certificates>> {
+        self.certificates.lock().clone()
     }
 }
 

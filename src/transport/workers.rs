@@ -1,6 +1,6 @@
 //! The loops of the read and write workers.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -19,7 +19,7 @@ const BATCH_BYTES: usize = 1024 * 1024;
 const WRITE_THROUGH_MAX: usize = 4;
 
 pub(crate) fn run_reader(index: usize, pools: &Pools, service: &dyn Service) {
-    let mut buffer = vec![0; TURN_BYTES];
+    let mut input = Input::new();
     let mut output = Output::new(pools, service);
     let (mut turns, mut unfinished) = (Vec::new(), Vec::new());
     while pools.readers[index].take(&mut turns, &mut unfinished) {
@@ -27,7 +27,7 @@ pub(crate) fn run_reader(index: usize, pools: &Pools, service: &dyn Service) {
         let mut batch_bytes = 0;
         for connection in turns.drain(..) {
             connection.read_scheduled.store(false, SeqCst);
-            let turn = read_turn(&connection, &mut buffer, pools, service);
+            let turn = read_turn(&connection, &mut input, pools, service);
             if turn.more && !connection.read_scheduled.swap(true, SeqCst) {
                 unfinished.push(connection);
             }
@@ -63,7 +63,7 @@ struct Turn {
 
 fn read_turn(
     connection: &Arc<Connection>,
-    buffer: &mut [u8],
+    input: &mut Input,
     pools: &Pools,
     service: &dyn Service,
 ) -> Turn {
@@ -73,20 +73,25 @@ fn read_turn(
         Inbound::Accepted(peer) => {
             service.opened(connection, peer);
             *inbound = Inbound::Decoding(Decoder::new(HANDSHAKE_BYTES_MAX));
+            // If the service turns it away, that is known by the next turn, and costs no handshake.
+            #[cfg(feature = "tls")]
+            if connection.tls.is_some() {
+                return Turn { bytes: 0, more: true };
+            }
         }
         Inbound::Decoding(_) | Inbound::Discarding => {}
     }
-    let cause = match connection.read(buffer) {
-        Ok(0) => "closed by the peer".to_owned(),
-        Ok(bytes) => {
+    let cause = match input.read(connection, pools) {
+        Ok((0, _)) => "closed by the peer".to_owned(),
+        Ok((bytes, plain)) => {
             if let Inbound::Decoding(decoder) = &mut *inbound
-                && let Err(error) = decode(decoder, &buffer[..bytes], connection.id, service)
+                && let Err(error) = decode(decoder, plain, connection.id, service)
             {
                 service.garbled(connection.id, error);
                 *inbound = Inbound::Discarding;
             }
             // With epoll and kqueue a short read proves the socket empty, which saves a call.
-            let emptied = cfg!(unix) && bytes < buffer.len() && !connection.hung_up.load(SeqCst);
+            let emptied = cfg!(unix) && bytes < TURN_BYTES && !connection.hung_up.load(SeqCst);
             return Turn { bytes, more: !emptied };
         }
         Err(error) if error.kind() == ErrorKind::WouldBlock => return Turn::default(),
@@ -115,6 +120,38 @@ fn decode(
         service.receiving(id, decoder.partial_bytes());
     }
     Ok(())
+}
+
+/// A reader's buffers, which all its connections share.
+struct Input {
+    raw: Vec<u8>,
+    #[cfg(feature = "tls")]
+    plain: Vec<u8>,
+}
+
+impl Input {
+    fn new() -> Input {
+        Input {
+            raw: vec![0; TURN_BYTES],
+            #[cfg(feature = "tls")]
+            plain: Vec::new(),
+        }
+    }
+
+    /// Reads once. Returns how many bytes the socket gave, and what they say.
+    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+    fn read(&mut self, connection: &Arc<Connection>, pools: &Pools) -> io::Result<(usize, &[u8])> {
+        let bytes = connection.read(&mut self.raw)?;
+        #[cfg(feature = "tls")]
+        if let Some(tls) = connection.tls.as_ref().filter(|_| bytes > 0) {
+            self.plain.clear();
+            if tls.open(connection, &self.raw[..bytes], &mut self.plain, pools)? {
+                pools.hand_to_writers(&mut vec![connection.clone()]);
+            }
+            return Ok((bytes, &self.plain));
+        }
+        Ok((bytes, &self.raw[..bytes]))
+    }
 }
 
 /// A worker's means of writing, with its scratch lists.

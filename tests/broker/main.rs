@@ -10,4 +10,5 @@ mod protocol;
 mod sessions;
 mod stored;
 mod support;
+mod tls;
 mod transport_faults;

@@ -11,6 +11,8 @@ use niobus_codec::frame::{Decoder, HANDSHAKE_BYTES_MAX};
 
 use super::input::Input;
 use super::socket::Socket;
+#[cfg(feature = "tls")]
+use super::tls::Tls;
 use super::{Haste, Link, Phase, State};
 use crate::error::{Error, Result};
 
@@ -25,6 +27,8 @@ struct Failure {
     why: Close,
     /// The broker may be there, only slow or busy.
     promising: bool,
+    /// TLS failed in a way that takes a person to mend.
+    misconfigured: bool,
 }
 
 /// Whether a client that is told this should stop, since trying again would end the same way or
@@ -48,6 +52,7 @@ pub(super) fn dial(
         }
         let mut causes = Vec::new();
         let mut promising = link.options.wait_for_broker;
+        let mut misconfigured = 0;
         for index in (0..servers.len()).map(|step| (*first + step) % servers.len()) {
             match try_server(link, &servers[index], round, deadline) {
                 Ok(input) => {
@@ -58,11 +63,19 @@ pub(super) fn dial(
                     return Err(Error::Closed { code, text });
                 }
                 Err(failure) => {
-                    log::debug!("cannot connect to {}: {}", servers[index], failure.why.text);
+                    let is_news =
+                        failure.misconfigured && deadline.is_none() && round.is_power_of_two();
+                    let level = if is_news { log::Level::Warn } else { log::Level::Debug };
+                    misconfigured += usize::from(failure.misconfigured);
+                    log::log!(level, "cannot connect to {}: {}", servers[index], failure.why.text);
                     causes.push(format!("{}: {}", servers[index], failure.why.text));
                     promising |= failure.promising;
                 }
             }
+        }
+        // A client that has had a session keeps trying, since a reload may mend a certificate.
+        if deadline.is_some() && misconfigured == servers.len() {
+            return Err(Error::Options(format!("cannot connect to {}", causes.join(", "))));
         }
         if deadline.is_some_and(|deadline| !promising || deadline <= Instant::now() + BACKOFF_MIN) {
             return Err(Error::Connect(causes.join(", ")));
@@ -100,13 +113,24 @@ fn try_server(
     let mut failure = Failure::from(std::io::Error::other("the name has no address"));
     for address in addresses {
         let until = Instant::now() + patience;
-        match handshake(link, address, deadline.map_or(until, |deadline| deadline.min(until))) {
+        let until = deadline.map_or(until, |deadline| deadline.min(until));
+        let socket = Socket::new(address);
+        #[cfg(feature = "tls")]
+        let socket = {
+            let tls =
+                link.options.uses_tls().then(|| Tls::new(&link.options, server)).transpose()?;
+            socket.map(|socket| socket.with_tls(tls))
+        };
+        match socket
+            .map_err(Failure::from)
+            .and_then(|socket| handshake(link, socket, address, until))
+        {
             Ok(input) => return Ok(input),
             Err(next) => {
                 link.lock().socket = None;
                 if is_final(next.why.code) {
                     return Err(next);
-                } else if !failure.promising {
+                } else if !failure.promising && (next.promising || !failure.misconfigured) {
                     failure = next;
                 }
             }
@@ -115,8 +139,13 @@ fn try_server(
     Err(failure)
 }
 
-fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Box<Input>, Failure> {
-    let socket = Arc::new(Socket::new(address)?);
+fn handshake(
+    link: &Link,
+    socket: Socket,
+    address: SocketAddr,
+    deadline: Instant,
+) -> Result<Box<Input>, Failure> {
+    let socket = Arc::new(socket);
     let hello = {
         let mut state = link.lock();
         if state.phase >= Phase::Leaving {
@@ -126,6 +155,10 @@ fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Box<
         state.session.hello()
     };
     socket.connect(address, time_left(deadline)?)?;
+    #[cfg(feature = "tls")]
+    if let Some(tls) = &socket.tls {
+        secure(&socket, tls, deadline)?;
+    }
     let mut chunks = vec![Datagram::Hello(hello).encode().into()];
     while !chunks.is_empty() {
         socket.write(&mut chunks, true)?;
@@ -156,16 +189,57 @@ fn handshake(link: &Link, address: SocketAddr, deadline: Instant) -> Result<Box<
     Ok(input)
 }
 
+/// The TLS handshake. Its last records go out with the Hello.
+#[cfg(feature = "tls")]
+fn secure(socket: &Socket, tls: &Tls, deadline: Instant) -> Result<(), Failure> {
+    let mut buffer = [0; 4096];
+    let mut first = true;
+    while tls.is_handshaking() {
+        let (records, mut sent) = (tls.take_records()?, 0);
+        while sent < records.len() {
+            sent += socket.send(&[&records[sent..]], true)?;
+        }
+        socket.set_read_timeout(time_left(deadline)?)?;
+        let input = socket.read(&mut buffer)?;
+        if std::mem::take(&mut first) && input.first() == niobus_codec::frame::MAGIC.first() {
+            return Err(answered_in_the_clear(input));
+        }
+        // The broker says nothing before Hello.
+        tls.open(input, &mut Vec::new())?;
+    }
+    Ok(())
+}
+
+/// Anyone could have written such an answer, so it never ends a session and its text is not shown.
+#[cfg(feature = "tls")]
+fn answered_in_the_clear(mut input: &[u8]) -> Failure {
+    let code =
+        Decoder::new(HANDSHAKE_BYTES_MAX).next(&mut input, |body| match Datagram::decode(body) {
+            Ok(Datagram::Close(why)) => why.code,
+            _ => Code::BadMagic,
+        });
+    match code {
+        Ok(Some(code)) if code != Code::BadMagic => Failure {
+            promising: code == Code::Overloaded,
+            ..Failure::new(Code::LinkLost, format!("turned away before TLS: {code}"))
+        },
+        _ => {
+            let text = "this broker does not use TLS: give it a certificate, or connect without";
+            Failure { misconfigured: true, ..Failure::new(Code::LinkLost, text) }
+        }
+    }
+}
+
 fn read_welcome(socket: &Socket, deadline: Instant) -> Result<(Welcome, Vec<u8>), Failure> {
     let mut decoder = Decoder::new(HANDSHAKE_BYTES_MAX);
-    let mut buffer = [0; 512];
+    let (mut buffer, mut plain) = ([0; 512], Vec::new());
     loop {
         socket.set_read_timeout(time_left(deadline)?)?;
-        let mut input = socket.read(&mut buffer)?;
+        let mut input = socket.open(socket.read(&mut buffer)?, &mut plain)?;
         let answer = decoder.next(&mut input, |body| match Datagram::decode(body) {
             Ok(Datagram::Welcome(welcome)) if welcome.session != 0 => Ok(welcome),
             Ok(Datagram::Close(why)) => {
-                Err(Failure { promising: why.code == Code::Overloaded, why })
+                Err(Failure { promising: why.code == Code::Overloaded, misconfigured: false, why })
             }
             _ => Err(Failure::new(Code::ProtocolViolation, "the answer to Hello is not Welcome")),
         });
@@ -182,13 +256,18 @@ fn time_left(deadline: Instant) -> std::io::Result<Duration> {
 
 impl Failure {
     fn new(code: Code, text: impl ToString) -> Failure {
-        Failure { why: Close { code, text: text.to_string(), discarded: false }, promising: false }
+        Failure {
+            why: Close { code, text: text.to_string(), discarded: false },
+            promising: false,
+            misconfigured: false,
+        }
     }
 }
 
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Failure {
         let promising = error.kind() == ErrorKind::TimedOut;
-        Failure { promising, ..Failure::new(Code::LinkLost, error) }
+        let misconfigured = error.kind() == ErrorKind::InvalidData;
+        Failure { promising, misconfigured, ..Failure::new(Code::LinkLost, error) }
     }
 }

@@ -24,6 +24,8 @@ pub(super) struct Input {
     pub(super) ended: Option<Close>,
     decoder: Decoder,
     buffer: Vec<u8>,
+    /// What TLS makes of the buffer.
+    plain: Vec<u8>,
     /// What the socket is set to.
     timeout: Option<Duration>,
     /// Inboxes whose receivers have yet to be woken.
@@ -39,6 +41,7 @@ impl Input {
             ended: None,
             decoder,
             buffer: vec![0; BUFFER_BYTES_MIN],
+            plain: Vec::new(),
             timeout: None,
             filled: Vec::new(),
         })
@@ -55,7 +58,12 @@ impl Input {
         let (mut heard, mut full) = (true, false);
         match result {
             Ok(bytes) => {
-                self.take(link, bytes);
+                let mut plain = std::mem::take(&mut self.plain);
+                match self.socket.open(bytes, &mut plain) {
+                    Ok(bytes) => self.take(link, bytes),
+                    Err(error) => self.end(Code::LinkLost, error),
+                }
+                self.plain = plain;
                 full = bytes.len() == buffer.len();
             }
             Err(error) if error.kind() == ErrorKind::TimedOut => heard = false,

@@ -5,6 +5,10 @@ mod input;
 mod lending;
 mod reader;
 mod socket;
+#[cfg(feature = "tls")]
+mod tls;
+#[cfg(feature = "tls")]
+mod trust;
 mod writer;
 
 use std::hash::{BuildHasher, RandomState};

@@ -7,6 +7,9 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use socket2::{Domain, SockRef, Type};
 
+#[cfg(feature = "tls")]
+use super::tls::Tls;
+
 pub(super) const WRITE_SLICES_MAX: usize = 128;
 
 #[cfg(unix)]
@@ -21,6 +24,8 @@ const NO_SIGNAL: i32 = 0;
 
 pub(super) struct Socket {
     stream: TcpStream,
+    #[cfg(feature = "tls")]
+    pub(super) tls: Option<Tls>,
 }
 
 impl Socket {
@@ -31,7 +36,16 @@ impl Socket {
     pub(super) fn new(address: SocketAddr) -> io::Result<Socket> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_tcp_nodelay(true)?;
-        Ok(Socket { stream: socket.into() })
+        Ok(Socket {
+            stream: socket.into(),
+            #[cfg(feature = "tls")]
+            tls: None,
+        })
+    }
+
+    #[cfg(feature = "tls")]
+    pub(super) fn with_tls(self, tls: Option<Tls>) -> Socket {
+        Socket { tls, ..self }
     }
 
     pub(super) fn connect(&self, address: SocketAddr, timeout: Duration) -> io::Result<()> {
@@ -62,21 +76,21 @@ impl Socket {
         }
     }
 
-    /// Makes one write, and leaves in `chunks` what it did not take.
+    /// What bytes from [`Socket::read`] say. With TLS that is put in `plain`, and may be nothing.
+    #[cfg_attr(not(feature = "tls"), expect(unused_variables, clippy::ptr_arg))]
+    pub(super) fn open<'a>(&self, raw: &'a [u8], plain: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            plain.clear();
+            return tls.open(raw, plain).map(|()| plain.as_slice());
+        }
+        Ok(raw)
+    }
+
+    /// Makes one write, and leaves in `chunks` what it did not take. The next write must start
+    /// with that.
     pub(super) fn write(&self, chunks: &mut Vec<Bytes>, may_block: bool) -> io::Result<()> {
-        let flags = NO_SIGNAL | if may_block { 0 } else { DONT_WAIT };
-        let socket = SockRef::from(&self.stream);
-        let result = match chunks.as_slice() {
-            [only] => socket.send_with_flags(only, flags),
-            several => {
-                let slices: Vec<_> = several.iter().map(|chunk| IoSlice::new(chunk)).collect();
-                socket.send_vectored_with_flags(&slices, flags)
-            }
-        };
-        let mut written = result.or_else(|error| match error.kind() {
-            ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(0),
-            _ => Err(error),
-        })?;
+        let mut written = self.write_some(chunks, may_block)?;
         chunks.retain_mut(|chunk| {
             let taken = written.min(chunk.len());
             written -= taken;
@@ -84,6 +98,32 @@ impl Socket {
             !chunk.is_empty()
         });
         Ok(())
+    }
+
+    fn write_some(&self, chunks: &[Bytes], may_block: bool) -> io::Result<usize> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            return tls.write(chunks, |records| self.send(&[records], may_block));
+        }
+        self.send(chunks, may_block)
+    }
+
+    /// Makes one write of bytes as they are, and returns how many it took.
+    pub(super) fn send(&self, chunks: &[impl AsRef<[u8]>], may_block: bool) -> io::Result<usize> {
+        let flags = NO_SIGNAL | if may_block { 0 } else { DONT_WAIT };
+        let socket = SockRef::from(&self.stream);
+        let result = match chunks {
+            [only] => socket.send_with_flags(only.as_ref(), flags),
+            several => {
+                let slices: Vec<_> =
+                    several.iter().map(|chunk| IoSlice::new(chunk.as_ref())).collect();
+                socket.send_vectored_with_flags(&slices, flags)
+            }
+        };
+        result.or_else(|error| match error.kind() {
+            ErrorKind::WouldBlock | ErrorKind::Interrupted => Ok(0),
+            _ => Err(error),
+        })
     }
 
     /// Makes every call on the socket return, now and later.
