@@ -135,7 +135,7 @@ class Listing {
     this.items = items;
     // Rows keep their places under the pointer, so that a click cannot land on a neighbour's button.
     const aimedAt = matchMedia("(hover: hover)").matches ? ".actions:hover, :focus-visible" : ":active";
-    if (!this.body.querySelector(aimedAt)) return this.turnTo(this.page);
+    if (!items.length || !this.body.querySelector(aimedAt)) return this.turnTo(this.page);
     const current = new Map(items.map((item) => [this.key(item), item]));
     for (const [key, row] of this.rows) this.fill(row, current.get(key));
   }
