@@ -4,9 +4,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use niobus::Broker;
+use niobus_client::Options;
 use serde_json::json;
 
 use crate::run::{Outcome, PATIENCE, Prepared};
@@ -20,7 +21,8 @@ const QUANTILES: [(&str, f64); 5] =
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A broker's address or URL [default: a broker inside this process]
+    /// A broker's address, or a URL such as niobus+tls://HOST?tls_ca=FILE&user=NAME, with the
+    /// password in NIOBUS_PASSWORD [default: a broker inside this process]
     #[arg(long, value_name = "ADDR")]
     server: Option<String>,
     #[command(flatten)]
@@ -32,7 +34,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<String> {
     let (options, embedded) = match &args.server {
-        Some(server) => (server.parse()?, None),
+        Some(server) => (remote(server)?, None),
         None => {
             let builder = Broker::builder().listen("127.0.0.1:0");
             let broker = builder.message_max(args.workload.size.max(1 << 20)).start()?;
@@ -42,6 +44,14 @@ pub(crate) fn run(args: &Args) -> Result<String> {
     let outcome = run_with_progress(&Niobus::new(options), &args.workload)?;
     embedded.map(Broker::shutdown).transpose()?;
     Ok(report(&outcome, args))
+}
+
+fn remote(server: &str) -> Result<Options> {
+    let options: Options = server.parse()?;
+    Ok(match std::env::var_os("NIOBUS_PASSWORD").filter(|text| !text.is_empty()) {
+        Some(text) => options.password(text.to_str().context("NIOBUS_PASSWORD is not UTF-8")?),
+        None => options,
+    })
 }
 
 fn run_with_progress(system: &Niobus, workload: &Workload) -> Result<Outcome> {

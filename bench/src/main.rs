@@ -3,6 +3,7 @@
 //! `run` drives any `system` with a `workload`, and checks each message's `stamp`. `load` does
 //! that once, and `compare` does it many times against each `server` process.
 
+mod certificate;
 mod compare;
 mod load;
 mod run;

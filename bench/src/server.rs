@@ -8,8 +8,10 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use niobus_client::Options;
 use tempfile::TempDir;
 
+use crate::certificate::Certificate;
 use crate::run::PATIENCE;
 use crate::system::{Mqtt, Nats, Niobus, Raw, Redis, System};
 
@@ -100,6 +102,30 @@ impl Server {
     pub(crate) fn start_on_disk(product: Product, extra: &str) -> Result<Server> {
         let parent = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
         Server::start_in(Path::new(&parent), product, extra)
+    }
+
+    /// Starts a product that requires TLS, with a way to drive it. `None` if there is no such way.
+    pub(crate) fn start_with_tls(
+        product: Product,
+        certificate: &Certificate,
+    ) -> Result<Option<(Server, Box<dyn System>)>> {
+        let (cert, key) = (certificate.path(), certificate.key_path());
+        Ok(match product {
+            Product::Niobus => {
+                let server =
+                    Server::start(product, &format!("tls_cert = {cert:?}\ntls_key = {key:?}\n"))?;
+                let system = Niobus::new(Options::from(server.address).tls_ca(cert));
+                Some((server, Box::new(system)))
+            }
+            Product::Nats => {
+                let files = format!("cert_file: {cert:?}, key_file: {key:?}");
+                let server =
+                    Server::start(product, &format!("tls {{ {files}, handshake_first: true }}\n"))?;
+                let system = Raw::<Nats>::new(server.address).with_tls(certificate.trust()?);
+                Some((server, Box::new(system)))
+            }
+            Product::Redis | Product::Mosquitto => None,
+        })
     }
 
     fn start_in(parent: &Path, product: Product, extra: &str) -> Result<Server> {

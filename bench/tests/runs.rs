@@ -26,6 +26,31 @@ fn counts_only_what_subscribers_received() {
 }
 
 #[test]
+fn a_url_brings_tls_and_a_user() {
+    let folder = tempfile::tempdir().unwrap();
+    let (cert, key) = (folder.path().join("cert"), folder.path().join("key"));
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    std::fs::write(&cert, made.cert.pem()).unwrap();
+    std::fs::write(&key, made.signing_key.serialize_pem()).unwrap();
+    let hash = niobus::hash_password("secret").unwrap();
+    let settings =
+        format!("[user.ann]\npassword_hash = '{hash}'\npublish = ['>']\nsubscribe = ['>']");
+    let file = folder.path().join("niobus.toml");
+    std::fs::write(&file, settings).unwrap();
+    let builder = niobus::Builder::from_file(file).unwrap().listen("127.0.0.1:0");
+    let broker = builder.tls_cert(cert).tls_key(key).start().unwrap();
+
+    let url = format!("niobus+tls://{}?tls_ca=cert&user=ann", broker.local_addr());
+    let mut command = bench(&format!("--duration 100ms --json --server {url}"));
+    let mut run =
+        |password| command.env("NIOBUS_PASSWORD", password).current_dir(&folder).output().unwrap();
+    assert!(json(&run("secret"))["delivered"].as_u64().unwrap() > 0);
+    assert!(String::from_utf8_lossy(&run("wrong").stderr).contains("password"));
+    let plain = bench(&format!("--server {}", broker.local_addr())).output().unwrap();
+    assert!(String::from_utf8_lossy(&plain.stderr).contains("TLS"));
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 fn compare_names_missing_peers_and_draws_a_chart() {
     let folder = tempfile::tempdir().unwrap();
@@ -40,14 +65,14 @@ fn compare_names_missing_peers_and_draws_a_chart() {
 
 #[test]
 #[cfg(target_os = "linux")]
-fn the_stored_trials_and_the_backlog_study_pass_their_own_checks() {
+fn the_stored_and_tls_trials_and_the_backlog_study_pass_their_own_checks() {
     let folder = tempfile::tempdir().unwrap();
     let run = |arguments| {
         bench(arguments).env("TMPDIR", folder.path()).current_dir(&folder).output().unwrap()
     };
-    let report = json(&run("compare --rounds 1 --duration 100ms --only stored --json --peers"));
+    let report = json(&run("compare --rounds 1 --duration 100ms --only stored,tls --json --peers"));
     let rows = report["rows"].as_array().unwrap();
-    assert_eq!(rows.len(), 4);
+    assert_eq!(rows.len(), 8);
     assert!(rows.iter().all(|row| row["samples"]["niobus"][0].as_f64().unwrap() > 0.0));
 
     let study = run("study backlog --rounds 1 --count 5000");

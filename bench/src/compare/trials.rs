@@ -5,9 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::results::{Measure, Sample};
+use crate::certificate::Certificate;
 use crate::run::{Outcome, PATIENCE, Prepared};
 use crate::server::{Product, Server};
-use crate::system;
+use crate::system::{self, System};
 use crate::workload::{Topics, Workload};
 
 /// What may be on its way to all lanes together. It keeps every peer busy, and under the limit at
@@ -36,6 +37,8 @@ pub(super) fn all(duration: Duration) -> Vec<Trial> {
         throughput("large", "1 to 1, 16 KiB", Workload { size: 16 << 10, ..simple() }),
         throughput("spread", "100 to 100 over 10,000 topics", spread),
         throughput("chatter", "1,000 connections, one message at a time", chatter(1000)),
+        tls("tls-single", "TLS, 1 to 1, 128 B", simple()),
+        tls("tls-large", "TLS, 1 to 1, 16 KiB", Workload { size: 16 << 10, ..simple() }),
         latency(Workload { in_flight: Some(1), ..simple() }),
         Trial { name: "idle", run: Box::new(move |product| idle(product, duration)) },
         growth("growth-connections", "100 to 1,000 connections", [100, 1000].map(chatter)),
@@ -75,10 +78,14 @@ struct Measured {
 }
 
 fn measure(product: Product, workload: &Workload) -> Result<Measured> {
+    let server = Server::start(product, "")?;
+    measure_on(&server, &*server.system(), workload)
+}
+
+fn measure_on(server: &Server, system: &dyn System, workload: &Workload) -> Result<Measured> {
     let window = (WINDOW_BYTES / workload.size / workload.lanes()) as u64;
     let workload = Workload { in_flight: workload.in_flight.or(Some(window)), ..workload.clone() };
-    let server = Server::start(product, "")?;
-    let mut prepared = Prepared::new(&*server.system(), &workload, PATIENCE)?;
+    let mut prepared = Prepared::new(system, &workload, PATIENCE)?;
     prepared.warm_up()?;
     let before = server.cpu_time()?;
     let outcome = prepared.run()?;
@@ -98,6 +105,22 @@ fn throughput(name: &'static str, title: &'static str, workload: Workload) -> Tr
             Sample::rate(title, "deliveries per second", measured.outcome.deliveries_per_second()),
             if name == "single" { cpu.charted() } else { cpu },
             sample(title, "broker peak MiB", measured.peak_mib),
+        ])
+    };
+    Trial { name, run: Box::new(run) }
+}
+
+fn tls(name: &'static str, title: &'static str, workload: Workload) -> Trial {
+    let run = move |product| {
+        let certificate = Certificate::for_loopback()?;
+        let Some((server, system)) = Server::start_with_tls(product, &certificate)? else {
+            return Ok(Vec::new());
+        };
+        let measured = measure_on(&server, &*system, &workload)?;
+        let rate = measured.outcome.deliveries_per_second();
+        Ok(vec![
+            Sample::rate(title, "deliveries per second", rate).uncharted(),
+            sample(title, "broker CPU ns per delivery", measured.cpu_ns_per_delivery),
         ])
     };
     Trial { name, run: Box::new(run) }

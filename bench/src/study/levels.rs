@@ -112,7 +112,7 @@ fn measure(levels: bool, choice: Choice, duration: Duration) -> Result<[f64; FIG
         let mut carried = 0;
         for arrivals in bulk_arrivals {
             let arrivals = join(arrivals).context("bulk messages")?;
-            carried += arrivals.iter().filter(|at| timed.contains(at)).count();
+            carried += arrivals.iter().filter(|&at| timed.contains(at)).count();
         }
         anyhow::Ok([
             percentile(&urgent, 50),

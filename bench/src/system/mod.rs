@@ -6,6 +6,7 @@ mod niobus;
 mod raw;
 mod redis;
 mod streams;
+mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,14 +1,18 @@
 //! Drives a peer as cheaply as it can be driven: prepared headers, pipelined writes, no Nagle,
 //! parsing in place, and one thread for all subscribers.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read};
 use std::marker::PhantomData;
 use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, ensure};
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
+use rustls::ClientConfig;
 
+use super::wire::Wire;
 use super::{Publisher, RECEIVE_TIME, Receiver, Sink, System};
 use crate::run::PATIENCE;
 use crate::stamp::STAMP_BYTES;
@@ -42,65 +46,73 @@ pub(crate) enum Item<'a> {
 /// For one run.
 pub(crate) struct Raw<D> {
     address: SocketAddr,
+    tls: Option<Arc<ClientConfig>>,
     headers: OnceLock<Arc<[Vec<u8>]>>,
     dialect: PhantomData<D>,
 }
 
 impl<D: Dialect> Raw<D> {
     pub(crate) fn new(address: SocketAddr) -> Raw<D> {
-        Raw { address, headers: OnceLock::new(), dialect: PhantomData }
+        Raw { address, tls: None, headers: OnceLock::new(), dialect: PhantomData }
     }
 
-    fn connect(&self, patterns: &[String], buffer: &mut Buffer) -> Result<(TcpStream, Vec<u8>)> {
-        let mut socket = TcpStream::connect(self.address)?;
+    pub(crate) fn with_tls(self, tls: Arc<ClientConfig>) -> Raw<D> {
+        Raw { tls: Some(tls), ..self }
+    }
+
+    fn connect(&self, patterns: &[String], buffer: &mut Buffer) -> Result<(Wire, Vec<u8>)> {
+        let socket = TcpStream::connect(self.address)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
-        socket.write_all(&D::opening(patterns))?;
+        let mut wire = Wire::open(socket, self.tls.clone())?;
+        wire.send(&D::opening(patterns))?;
         let (mut partial, mut answered) = (Vec::new(), false);
         while !answered {
-            let read = buffer.read::<D>(&socket, &mut partial, |item| {
+            let read = buffer.read::<D>(&mut wire, &mut partial, |item| {
                 answered |= matches!(item, Item::Pong);
                 Ok(())
             })?;
             ensure!(read > 0, "the server did not answer");
         }
-        socket.set_read_timeout(Some(RECEIVE_TIME))?;
-        Ok((socket, partial))
+        wire.socket().set_read_timeout(Some(RECEIVE_TIME))?;
+        Ok((wire, partial))
     }
 }
 
 impl<D: Dialect> System for Raw<D> {
     fn subscribe(&self, patterns: &[Vec<String>]) -> Result<Vec<Box<dyn Receiver>>> {
+        // A short read of plain text does not show that the socket is empty, as polling needs.
+        ensure!(self.tls.is_none() || patterns.len() == 1, "with TLS there is one subscriber");
         let (mut buffer, poll) = (Buffer::default(), Poll::new()?);
         let mut sockets = Vec::new();
         for (index, own) in patterns.iter().enumerate() {
-            let (socket, partial) = self.connect(own, &mut buffer)?;
+            let (wire, partial) = self.connect(own, &mut buffer)?;
             // A lone subscriber blocks in its read, which saves a call for each batch.
-            socket.set_nonblocking(patterns.len() > 1)?;
-            let mut socket = mio::net::TcpStream::from_std(socket);
+            wire.socket().set_nonblocking(patterns.len() > 1)?;
             if patterns.len() > 1 {
-                poll.registry().register(&mut socket, Token(index), Interest::READABLE)?;
+                let mut source = SourceFd(&wire.socket().as_raw_fd());
+                poll.registry().register(&mut source, Token(index), Interest::READABLE)?;
             }
-            sockets.push((socket, partial));
+            sockets.push((wire, partial));
         }
         let events = Events::with_capacity(1024);
         Ok(vec![Box::new(Subscribers::<D> { sockets, buffer, poll, events, dialect: PhantomData })])
     }
 
     fn publisher(&self, topics: &Arc<Topics>, size: usize) -> Result<Box<dyn Publisher>> {
-        let (mut socket, _) = self.connect(&[], &mut Buffer::default())?;
-        socket.write_all(D::QUIET)?;
+        let (mut wire, _) = self.connect(&[], &mut Buffer::default())?;
+        wire.send(D::QUIET)?;
         let header = |topic: &String| D::header(topic, size);
         let headers =
             self.headers.get_or_init(|| topics.names.iter().map(header).collect()).clone();
         let rest = [&vec![b'x'; size - STAMP_BYTES], D::TRAILER].concat();
-        Ok(Box::new(Sender { socket, headers, rest, pending: Vec::new() }))
+        Ok(Box::new(Sender { wire, headers, rest, pending: Vec::new() }))
     }
 }
 
 struct Sender {
-    socket: TcpStream,
+    wire: Wire,
     headers: Arc<[Vec<u8>]>,
     /// What follows the stamp.
     rest: Vec<u8>,
@@ -116,7 +128,7 @@ impl Publisher for Sender {
     }
 
     fn push(&mut self) -> Result<()> {
-        self.socket.write_all(&self.pending)?;
+        self.wire.send(&self.pending)?;
         self.pending.clear();
         Ok(())
     }
@@ -124,7 +136,7 @@ impl Publisher for Sender {
 
 struct Subscribers<D> {
     /// Each with the start of an item that is not whole yet.
-    sockets: Vec<(mio::net::TcpStream, Vec<u8>)>,
+    sockets: Vec<(Wire, Vec<u8>)>,
     buffer: Buffer,
     poll: Poll,
     events: Events,
@@ -139,8 +151,8 @@ impl<D: Dialect> Receiver for Subscribers<D> {
     fn receive(&mut self, sink: Sink<'_>) -> Result<()> {
         let alone = self.sockets.len() == 1;
         let mut read = |index: usize| {
-            let (socket, partial) = &mut self.sockets[index];
-            self.buffer.read::<D>(&*socket, partial, |item| match item {
+            let (wire, partial) = &mut self.sockets[index];
+            self.buffer.read::<D>(wire, partial, |item| match item {
                 Item::Message(body) => sink(index, body),
                 Item::Pong | Item::Other => Ok(()),
             })
