@@ -96,6 +96,12 @@ pub fn line_at(text: &str, offset: usize) -> usize {
 /// of the line out, since that may be a secret.
 pub fn locate(text: &str, offset: usize, cause: &str) -> String {
     let line = line_at(text, offset);
+    // Serde quotes a string that stands where a table should.
+    let quoted = cause
+        .strip_prefix("invalid type: string \"")
+        .and_then(|rest| rest.rsplit_once("\", expected"));
+    let cause = quoted
+        .map_or(cause.into(), |(_, wanted)| format!("invalid type: string, expected{wanted}"));
     match text.lines().nth(line - 1).and_then(|line| line.split_once('=')) {
         Some((key, _)) => format!("line {line}, key `{}`: {}", key.trim(), cause.trim()),
         None => format!("line {line}: {}", cause.trim()),

@@ -75,7 +75,8 @@ pub(super) fn run(args: Args) -> Result<()> {
         let reloading = hangups.handle();
         let reload_at_each = || hangups.forever().for_each(|_| reload(&broker, &args));
         thread::Builder::new().name("reload".into()).spawn_scoped(scope, reload_at_each)?;
-        log::info!("{}", stop.wait());
+        let signal = stop.wait();
+        log::info!("{signal}");
         reloading.close();
         io::Result::Ok(())
     })?;
@@ -97,8 +98,8 @@ fn start(builder: Builder, default_http: &str) -> Result<Broker, Error> {
 
 fn announce(broker: &Broker) {
     let mut lines = format!("listening on {}\n", broker.local_addr());
-    if let Some(address) = broker.http_addr() {
-        lines += &format!("console on http://{address}\n");
+    if let Some(url) = broker.console_url() {
+        lines += &format!("console on {url}\n");
     }
     if let Err(error) = io::stdout().write_all(lines.as_bytes()) {
         log::warn!("cannot write the address to standard output: {error}");

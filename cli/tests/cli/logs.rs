@@ -24,6 +24,8 @@ fn no_password_or_hash_is_logged() {
     broker.reload(&("\n".repeat(5) + &user_with("cut", &hash[1..], "")), "line 7");
     broker.reload(&format!("{}[user.b]\npassword_hash = \"{hash}\n", "\n".repeat(10)), "line 12");
     broker.reload(&format!("{}[user.b]\npassword = \"{PASSWORD}\"", "\n".repeat(20)), "line 22");
+    broker.reload(&format!("{}[user]\nb = \"{hash}\"", "\n".repeat(30)), "line 32");
+    broker.reload(&format!("{}user = \"{hash}\"", "\n".repeat(40)), "line 41");
 
     let log = broker.server.process.stop(Signal::TERM).stderr;
     assert!(log.contains("\"seen\" connected"), "{log}");

@@ -41,6 +41,17 @@ fn a_signal_stops_it_cleanly_and_clients_are_told() {
 }
 
 #[test]
+fn it_serves_at_every_log_level() {
+    for level in ["error", "warn", "info", "debug"] {
+        let mut command = niobus(&["serve", "--listen", "127.0.0.1:0"]);
+        command.env("NIOBUS_LOG", level);
+        let server = Server::from(command);
+        server.run(&["pub", "a", "x"], "").ok();
+        server.process.stop(Signal::TERM).ok();
+    }
+}
+
+#[test]
 fn two_signals_at_once_are_one_request_to_stop() {
     let server = Server::start();
     server.process.signal(Signal::INT);
