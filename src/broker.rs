@@ -17,7 +17,7 @@ use crate::driver::Driver;
 use crate::error::Error;
 use crate::reload::Reloadable;
 use crate::stats::Stats;
-use crate::store::{Recovered, Settings, Store};
+use crate::store::{Backend, Recovered, Settings, Store};
 use crate::transport::{self, Acceptor};
 
 /// What a shutdown allows past its timeout, for clients to read the last words and hang up.
@@ -50,6 +50,15 @@ impl Broker {
     /// The address of the console and the metrics, if [`Builder::http`] has turned them on.
     pub fn http_addr(&self) -> Option<SocketAddr> {
         self.http_addr
+    }
+
+    /// That address as a URL. The console speaks HTTPS if the broker requires TLS.
+    pub fn console_url(&self) -> Option<String> {
+        #[cfg(feature = "tls")]
+        if self.driver.pools().tls().is_some() {
+            return self.http_addr.map(|address| format!("https://{address}"));
+        }
+        self.http_addr.map(|address| format!("http://{address}"))
     }
 
     /// The counters and gauges as they stand.
@@ -203,7 +212,9 @@ fn cannot_listen(address: &str) -> impl FnOnce(io::Error) -> Error {
     |cause| Error::Listen { address: address.into(), cause }
 }
 
-fn open_store(config: &Config) -> Result<Option<(Store, Recovered)>, Error> {
+type Opened = (Arc<dyn Backend>, Recovered);
+
+fn open_store(config: &Config) -> Result<Option<Opened>, Error> {
     let settings = Settings {
         retention_age: config.retention_age,
         retention_bytes: config.retention_size,
@@ -211,5 +222,13 @@ fn open_store(config: &Config) -> Result<Option<(Store, Recovered)>, Error> {
         sync: config.sync,
         ..Settings::default()
     };
-    config.data_dir.as_ref().map(|dir| Store::open(dir, settings).map_err(Error::Store)).transpose()
+    config
+        .data_dir
+        .as_ref()
+        .map(|dir| {
+            Store::open(dir, settings)
+                .map(|(store, found)| (Arc::new(store) as _, found))
+                .map_err(Error::Store)
+        })
+        .transpose()
 }

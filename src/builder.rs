@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::access::{Authenticator, Permissions, User};
-use crate::config::Config;
+use crate::config::{Config, Hidden};
 use crate::error::Error;
 
 /// A broker's settings. Each method is named after its key in the configuration file, and
@@ -119,6 +119,51 @@ impl Builder {
         self
     }
 
+    /// Makes the broker a node, which others dial here. Needs the feature `cluster`, a data
+    /// directory, and [`Builder::bootstrap`] or [`Builder::join`].
+    pub fn cluster_listen(mut self, address: impl ToString) -> Builder {
+        self.config.cluster_listen = Some(address.to_string());
+        self
+    }
+
+    /// The address that other nodes are to dial, if not the one listened on.
+    pub fn cluster_advertise(mut self, address: impl ToString) -> Builder {
+        self.config.cluster_advertise = Some(address.to_string());
+        self
+    }
+
+    /// The address that a cluster gives its clients for this node, if not the one listened on.
+    pub fn advertise(mut self, address: impl ToString) -> Builder {
+        self.config.advertise = Some(address.to_string());
+        self
+    }
+
+    /// Joins the cluster of the node at this address, unless the data directory is a member's.
+    pub fn join(mut self, address: impl ToString) -> Builder {
+        self.config.join = Some(address.to_string());
+        self
+    }
+
+    /// What every node must prove that it knows. Needed beyond loopback; at least 16 characters.
+    pub fn cluster_secret(mut self, secret: impl Into<String>) -> Builder {
+        self.config.cluster_secret = Some(Hidden(secret.into()));
+        self
+    }
+
+    /// Encrypts the links between nodes. The PEM files hold this node's certificate, its key, and
+    /// the authority of all nodes' certificates.
+    pub fn cluster_tls(
+        mut self,
+        cert: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+        ca: impl Into<PathBuf>,
+    ) -> Builder {
+        self.config.cluster_tls_cert = Some(cert.into());
+        self.config.cluster_tls_key = Some(key.into());
+        self.config.cluster_tls_ca = Some(ca.into());
+        self
+    }
+
     setters! {
         /// Threads that read and route. Default: half the cores, from 1 to 4.
         read_workers(count: usize);
@@ -142,6 +187,8 @@ impl Builder {
         keys_max(count: usize);
         /// How long a key stays with its member after its last use. Default: 60 s.
         key_idle(time: Duration);
+        /// Starts a cluster, unless the data directory is a member's. Default: off.
+        bootstrap(on: bool);
         /// Makes every full queue drop, so that no subscriber holds back a publisher. Default: off.
         force_drop(on: bool);
         /// The time between heartbeats, in both directions. Default: 2 s.

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -14,11 +14,11 @@ use niobus_codec::frame::FrameError;
 use niobus_codec::{AdminError, Code};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::access::{Doorman, Gate, Principal};
+use crate::access::{Doorman, Gate};
 use crate::config::Config;
-use crate::engine::{Action, Caller, Engine, Entropy, Step};
+use crate::engine::{Action, Caller, Engine, Entropy, Relay, Step};
 use crate::stats::Stats;
-use crate::store::{Event, Recovered, Store};
+use crate::store::{Backend, Event, Recovered};
 use crate::transport::{self, Connection, ConnectionId, Pools, Service};
 
 /// Timers may fire this late, so that those of many connections share a wake-up.
@@ -27,7 +27,9 @@ const TIMER_SLACK: Duration = Duration::from_millis(2);
 pub(crate) struct Driver {
     state: Mutex<State>,
     pools: Arc<Pools>,
-    store: Option<Store>,
+    store: Option<Arc<dyn Backend>>,
+    /// Set in a cluster. It is called under the engine's lock, and only queues.
+    relay: OnceLock<RelayOutput>,
     pub(crate) gate: Gate,
     doorman: Doorman,
     /// Wakes the timer thread.
@@ -35,6 +37,7 @@ pub(crate) struct Driver {
     connection_closed: Condvar,
 }
 
+type RelayOutput = Box<dyn Fn(Relay) + Send + Sync>;
 type LocalOutput = Box<dyn Fn(Option<Bytes>) + Send>;
 
 struct State {
@@ -43,6 +46,7 @@ struct State {
     /// Connections from inside the process.
     locals: HashMap<ConnectionId, LocalOutput>,
     /// Their ids count down from here, clear of the acceptor's.
+    #[cfg(feature = "console")]
     last_local: u64,
     /// What the timer thread is sleeping until, if anything.
     alarm: Option<Instant>,
@@ -53,7 +57,7 @@ impl Driver {
     pub(crate) fn new(
         config: Config,
         pools: Arc<Pools>,
-        store: Option<(Store, Recovered)>,
+        store: Option<(Arc<dyn Backend>, Recovered)>,
     ) -> io::Result<Driver> {
         let mut engine = Engine::new(config, Instant::now());
         let store = store.map(|(store, recovered)| {
@@ -64,6 +68,7 @@ impl Driver {
             engine,
             connections: HashMap::default(),
             locals: HashMap::default(),
+            #[cfg(feature = "console")]
             last_local: u64::MAX,
             alarm: None,
             stopped: false,
@@ -74,9 +79,16 @@ impl Driver {
             state: Mutex::new(state),
             pools,
             store,
+            relay: OnceLock::new(),
             deadline_moved: Condvar::new(),
             connection_closed: Condvar::new(),
         })
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(crate) fn federate(&self, me: u64, relay: RelayOutput) {
+        self.relay.get_or_init(|| relay);
+        self.lock().engine.federate(me);
     }
 
     pub(crate) fn start_store(self: &Arc<Driver>) -> io::Result<()> {
@@ -95,7 +107,7 @@ impl Driver {
     pub(crate) fn stop_store(&self) -> Result<(), String> {
         // The last acks may still be with the engine.
         self.with_engine(|_| ());
-        self.store.as_ref().map_or(Ok(()), Store::stop)
+        self.store.as_ref().map_or(Ok(()), |store| store.stop())
     }
 
     #[cfg(feature = "tls")]
@@ -105,7 +117,7 @@ impl Driver {
 
     pub(crate) fn stats(&self) -> Stats {
         Stats {
-            store_bytes: self.store.as_ref().map_or(0, Store::disk_bytes),
+            store_bytes: self.store.as_ref().map_or(0, |store| store.disk_bytes()),
             ..self.lock().engine.stats()
         }
     }
@@ -139,9 +151,10 @@ impl Driver {
         }
     }
 
+    #[cfg(feature = "console")]
     pub(crate) fn open_local(
         &self,
-        principal: Arc<Principal>,
+        principal: Arc<crate::access::Principal>,
         peer: SocketAddr,
         output: LocalOutput,
     ) -> io::Result<ConnectionId> {
@@ -155,6 +168,7 @@ impl Driver {
         Ok(id)
     }
 
+    #[cfg(feature = "console")]
     pub(crate) fn close_local(&self, id: ConnectionId) {
         let mut state = self.lock();
         state.locals.remove(&id);
@@ -196,6 +210,11 @@ impl Driver {
             let mut for_locals = Vec::new();
             for action in state.engine.actions() {
                 match action {
+                    Action::Relay(message) => {
+                        if let Some(relay) = self.relay.get() {
+                            relay(*message);
+                        }
+                    }
                     Action::Check(login) => self.doorman.add(*login),
                     Action::Link(id, step) => match state.connections.get(&id) {
                         Some(connection) => owed
@@ -209,8 +228,8 @@ impl Driver {
             }
             for_locals.into_iter().for_each(|(id, step)| self.take_local_step(state, id, step));
         }
-        if let (Some(store), Some(requests)) = (&self.store, state.engine.store_requests()) {
-            store.submit(requests);
+        if let (Some(store), Some(mut requests)) = (&self.store, state.engine.store_requests()) {
+            store.submit(&mut requests);
         }
         if let Some(next) = state.engine.next_deadline()
             && state.alarm.is_none_or(|alarm| next < alarm)

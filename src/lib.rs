@@ -66,8 +66,8 @@ pub use broker::Broker;
 pub use builder::Builder;
 pub use error::Error;
 pub use niobus_codec::{
-    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
-    PropertyInfo, TopicInfo, ValueType,
+    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, LinkInfo,
+    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, TopicInfo, ValueType,
 };
 pub use stats::Stats;
 pub use store::{Verified, salvage, verify};

@@ -57,8 +57,8 @@ pub use event::{Event, Events};
 pub use handler::Handler;
 pub use message::Message;
 pub use niobus_codec::{
-    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, Position,
-    PropertyInfo, TopicInfo, Value, ValueType,
+    Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, LinkInfo,
+    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, TopicInfo, Value, ValueType,
 };
 pub use options::Options;
 #[cfg(feature = "outbox")]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::code::Code;
 use crate::datagram::{Call, Row, Verb};
-use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, TopicInfo};
+use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, NodeInfo, TopicInfo};
 use crate::position::Position;
 
 /// Looks at a broker and steers it. Get one from `Client::admin` or `Broker::admin`.
@@ -35,6 +35,16 @@ impl Admin {
     /// Topics that are advertised or have been used lately, by name.
     pub fn topics(&self) -> Result<Vec<TopicInfo>, AdminError> {
         self.list(Verb::Topics, "", |row| row.topic)
+    }
+
+    /// The nodes of the cluster, by address. A broker that is alone has none.
+    pub fn cluster(&self) -> Result<Vec<NodeInfo>, AdminError> {
+        self.list(Verb::Cluster, "", |row| row.node)
+    }
+
+    /// Takes the node with this address out of the cluster.
+    pub fn remove_node(&self, address: &str) -> Result<(), AdminError> {
+        self.call(Verb::RemoveNode, address, self.timeout).map(drop)
     }
 
     /// Every durable, by name.

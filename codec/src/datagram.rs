@@ -2,7 +2,9 @@
 
 use crate::code::Code;
 use crate::fields::{self, Fields, Malformed, Password, Secret};
-use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo};
+use crate::info::{
+    ClientInfo, DeadLetter, DurableInfo, GroupInfo, NodeInfo, PropertyInfo, TopicInfo,
+};
 use crate::position::Position;
 use crate::{frame, numbered, structures};
 
@@ -65,6 +67,8 @@ structures! {
         10 heartbeat_misses: u32,
         11 stall_ms: u32,
         12 grace_ms: u32,
+        /// In a cluster, every node's address.
+        13 servers: Vec<String>,
     }
 
     /// A sign of life, and the acknowledgement of sequenced datagrams.
@@ -277,6 +281,7 @@ structures! {
         4 durable: Option<DurableInfo>,
         5 dead_letter: Option<DeadLetter>,
         6 topic: Option<TopicInfo>,
+        7 node: Option<NodeInfo>,
     }
 }
 
@@ -287,6 +292,7 @@ numbered! {
         3 Resumed,
         4 MemberStopped,
         5 PublisherStopped,
+        6 Servers,
     }
 
     pub enum Verb {
@@ -303,6 +309,8 @@ numbered! {
         11 DiscardDead,
         12 AwaitAcks,
         13 Topics,
+        14 Cluster,
+        15 RemoveNode,
     }
 }
 

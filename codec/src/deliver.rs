@@ -23,6 +23,8 @@ structures! {
         4 retained: bool,
         /// What is left of their time to live.
         5 ttl_ms: Option<u64>,
+        /// Between nodes only: the publisher's session.
+        6 origin: u64,
     }
 }
 

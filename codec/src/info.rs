@@ -96,6 +96,36 @@ structures! {
         7 properties: Vec<PropertyInfo>,
     }
 
+    /// A node of a cluster, as the node that was asked sees it.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct NodeInfo {
+        /// Its address for other nodes, which is its name.
+        1 address: String,
+        /// Its address for clients.
+        2 client_address: String,
+        /// Its part in replication.
+        3 role: NodeRole,
+        /// Whether the node that was asked can reach it, directly or not.
+        4 reachable: bool,
+        /// How many log entries it is behind the leader, if that is known.
+        5 lag: Option<u64>,
+        /// Its links to the other nodes, if they are known.
+        6 links: Vec<LinkInfo>,
+    }
+
+    /// How one node reaches another.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct LinkInfo {
+        /// The other node's address.
+        1 to: String,
+        /// Whether it is direct, relayed or broken.
+        2 state: LinkState,
+        /// The next node on the way, if it is relayed.
+        3 via: Option<String>,
+    }
+
     /// A property that an advertisement announces.
     #[derive(Serialize)]
     #[non_exhaustive]
@@ -139,6 +169,30 @@ numbered! {
         3 Draining,
         /// Connected and draining, with nothing left.
         4 Drained,
+    }
+
+    /// A node's part in replication.
+    #[derive(Serialize)]
+    #[serde(rename_all = "lowercase")]
+    pub enum NodeRole {
+        /// It orders all changes.
+        1 Leader,
+        /// It keeps a copy, and votes.
+        2 Follower,
+        /// It is catching up, and has no vote yet.
+        3 Learner,
+    }
+
+    /// How one node reaches another.
+    #[derive(Serialize)]
+    #[serde(rename_all = "lowercase")]
+    pub enum LinkState {
+        /// Over a connection of their own.
+        1 Direct,
+        /// Through other nodes.
+        2 Relayed,
+        /// Not at all.
+        3 Broken,
     }
 
     /// The type of a property's value.

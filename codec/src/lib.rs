@@ -38,7 +38,8 @@ mod value;
 pub use admin::{Admin, AdminError};
 pub use code::Code;
 pub use info::{
-    ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo, ValueType,
+    ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo, LinkInfo, LinkState, NodeInfo,
+    NodeRole, PropertyInfo, TopicInfo, ValueType,
 };
 pub use position::Position;
 pub use value::Value;

@@ -29,7 +29,12 @@ pub(crate) struct Principal {
 
 impl Principal {
     pub(crate) fn anonymous() -> Arc<Principal> {
-        Arc::new(Principal { user: String::new(), permissions: Permissions::all(), proof: None })
+        Principal::trusted("")
+    }
+
+    /// A user whose permissions another node has checked.
+    pub(crate) fn trusted(user: &str) -> Arc<Principal> {
+        Arc::new(Principal { user: user.into(), permissions: Permissions::all(), proof: None })
     }
 
     /// A producer id that no other user can arrive at.

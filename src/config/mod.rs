@@ -1,5 +1,6 @@
 //! Every setting, its default and its bounds.
 
+mod cluster;
 mod units;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use serde::de::IgnoredAny;
 
 use crate::access::{Authenticator, User};
 use crate::error::Error;
+pub(crate) use cluster::Hidden;
 
 const MIB: usize = 1 << 20;
 const WORKERS_MAX: usize = 256;
@@ -83,6 +85,16 @@ pub(crate) struct Config {
     pub(crate) http: Option<String>,
     /// Further Host names that the console answers to.
     pub(crate) http_hosts: Vec<String>,
+    pub(crate) cluster_listen: Option<String>,
+    pub(crate) cluster_advertise: Option<String>,
+    /// The address that a cluster gives its clients for this node.
+    pub(crate) advertise: Option<String>,
+    pub(crate) bootstrap: bool,
+    pub(crate) join: Option<String>,
+    pub(crate) cluster_secret: Option<Hidden>,
+    pub(crate) cluster_tls_cert: Option<PathBuf>,
+    pub(crate) cluster_tls_key: Option<PathBuf>,
+    pub(crate) cluster_tls_ca: Option<PathBuf>,
     #[serde(rename = "user")]
     pub(crate) users: BTreeMap<String, User>,
     #[serde(skip)]
@@ -132,6 +144,15 @@ impl Default for Config {
             tls_client_ca: None,
             http: None,
             http_hosts: Vec::new(),
+            cluster_listen: None,
+            cluster_advertise: None,
+            advertise: None,
+            join: None,
+            cluster_secret: None,
+            cluster_tls_cert: None,
+            cluster_tls_key: None,
+            cluster_tls_ca: None,
+            bootstrap: false,
             users: BTreeMap::new(),
             authenticator: None,
             _profiles: IgnoredAny,
@@ -162,7 +183,9 @@ impl Config {
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        self.check_bounds().map_err(|(key, cause)| Error::Config(format!("`{key}`: {cause}")))
+        self.check_bounds()
+            .and_then(|()| self.check_cluster())
+            .map_err(|(key, cause)| Error::Config(format!("`{key}`: {cause}")))
     }
 
     fn check_bounds(&self) -> Result<(), (&'static str, String)> {
@@ -197,6 +220,7 @@ impl Config {
             .try_for_each(|(name, user)| user.check(name))
             .map_err(|cause| ("user", cause))?;
         self.check_features()?;
+        self.check_cluster_keys()?;
         if self.in_memory && self.data_dir.is_some() {
             return Err(("in_memory", "it contradicts `data_dir`: remove one of the two".into()));
         }

@@ -13,9 +13,11 @@ use futures_util::future;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
+use tokio_rustls::TlsAcceptor;
 
 use super::context::{Context, Peer};
 use super::routes;
@@ -88,9 +90,9 @@ async fn accept(listener: TcpListener, context: Arc<Context>) {
     while let Ok(place) = places.clone().acquire_owned().await {
         match listener.accept().await {
             Ok((stream, address)) => {
-                let router = router.clone();
+                let (router, tls) = (router.clone(), context.driver.pools().tls());
                 tokio::spawn(async move {
-                    if let Err(error) = converse(stream, address, router).await {
+                    if let Err(error) = converse(stream, address, tls, router).await {
                         log::debug!("the HTTP connection from {address} ended: {error}");
                     }
                     drop(place);
@@ -104,12 +106,22 @@ async fn accept(listener: TcpListener, context: Arc<Context>) {
     }
 }
 
-async fn converse(stream: TcpStream, address: SocketAddr, router: Router) -> io::Result<()> {
+async fn converse(
+    stream: TcpStream,
+    address: SocketAddr,
+    tls: Option<Arc<ServerConfig>>,
+    router: Router,
+) -> io::Result<()> {
     stream.set_nodelay(true)?;
     // A peer that has stopped reading gives up its place.
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(3 * HEADER_TIME_MAX))?;
-    serve(stream, Peer { address, encrypted: false }, router).await
+    let Some(tls) = tls else {
+        return serve(stream, Peer { address, encrypted: false }, router).await;
+    };
+    let accepting = TlsAcceptor::from(tls).accept(stream);
+    let stream = tokio::time::timeout(HEADER_TIME_MAX, accepting).await??;
+    serve(stream, Peer { address, encrypted: true }, router).await
 }
 
 async fn serve(

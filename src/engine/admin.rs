@@ -21,10 +21,17 @@ const MEMBERS_SHOWN_MAX: usize = 1000;
 pub(crate) enum Caller {
     Session(SessionKey, u32),
     Local(Sender<Result<Answer, Refusal>>),
+    /// Another node, or this one, that gathers the answers of all.
+    Peer(u64, u64),
 }
 
 impl Engine {
     pub(crate) fn call(&mut self, caller: Caller, call: &Call) {
+        let Some(caller) = self.call_everywhere(caller, call) else { return };
+        // A client's groups may be dispatched here though it is on another node.
+        let shadows =
+            if call.verb == Verb::Drain { self.shadows_named(&call.name) } else { Vec::new() };
+        let warning = shadows.into_iter().map(|shadow| self.drain(shadow)).max();
         let named = match (&caller, call.name.as_str()) {
             (Caller::Session(own, _), "") => Ok(*own),
             (_, name) => self.sessions_by_name.get(name).copied().ok_or_else(|| {
@@ -39,7 +46,13 @@ impl Engine {
             (Verb::WaitDrained, Ok(key)) => return self.wait_drained(key, caller),
             // A client that is told of its drain may well stop before anyone has begun to wait.
             (Verb::WaitDrained, Err(_)) => rows(Vec::new()),
-            (Verb::Drain, Ok(key)) => Ok(Answer { text: self.drain(key), ..Answer::default() }),
+            (Verb::Drain, Ok(key)) => Ok(Answer {
+                text: self.drain(key).max(warning.unwrap_or_default()),
+                ..Answer::default()
+            }),
+            (Verb::Drain, Err(_)) if warning.is_some() => {
+                Ok(Answer { text: warning.unwrap_or_default(), ..Answer::default() })
+            }
             (Verb::Resume, Ok(key)) => {
                 self.undrain(key);
                 rows(Vec::new())
@@ -56,6 +69,7 @@ impl Engine {
 
     pub(super) fn respond(&mut self, caller: Caller, outcome: Result<Answer, Refusal>) {
         match (caller, outcome) {
+            (Caller::Peer(node, id), outcome) => self.answer_peer(node, id, outcome),
             (Caller::Local(sender), outcome) => {
                 if sender.send(outcome).is_err() {
                     log::debug!("an operator's call was answered after its deadline");
@@ -73,7 +87,10 @@ impl Engine {
     }
 
     fn list_clients(&self) -> Vec<Row> {
-        let mut sessions: Vec<_> = self.sessions.values().collect();
+        let feeds_a_group =
+            |session: &Session| session.shadow.as_ref().is_some_and(|shadow| shadow.for_group);
+        let mut sessions: Vec<_> =
+            self.sessions.values().filter(|session| !feeds_a_group(session)).collect();
         sessions.sort_unstable_by_key(|session| &session.identity.name);
         let row = |session| Row { client: Some(self.describe(session)), ..Row::default() };
         sessions.into_iter().map(row).collect()
@@ -82,7 +99,9 @@ impl Engine {
     fn describe(&self, session: &Session) -> ClientInfo {
         let mut info = ClientInfo::default();
         info.name = session.identity.name.to_string();
-        info.address = session.identity.address.to_string();
+        if session.shadow.is_none() {
+            info.address = session.identity.address.to_string();
+        }
         info.user = session.identity.principal.user.clone();
         info.state = session.state();
         info.queued_bytes = session.stream.unacknowledged_bytes() as u64;

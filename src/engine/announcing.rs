@@ -8,6 +8,9 @@ use crate::session::{Identity, Records, SessionKey};
 impl Engine {
     pub(super) fn announce(&mut self, key: SessionKey, reason: &str) {
         let session = &self.sessions[key];
+        if session.shadow.is_some() {
+            return;
+        }
         let (identity, state) = (session.identity.clone(), session.state().to_string());
         self.announce_state(&identity, &state, reason);
     }

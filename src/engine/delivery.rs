@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
 use niobus_codec::datagram::{Consumed, Datagram, Hold, Release};
-use niobus_codec::deliver::REPLIES;
+use niobus_codec::deliver::{Marks, REPLIES};
 use niobus_codec::record::Record;
 
+use super::groups::Source;
 use super::links::violation;
 use super::timers::Timer;
 use super::{Engine, Target};
@@ -60,8 +61,19 @@ impl Engine {
         let unacknowledged_max = self.unacknowledged_bytes_max();
         let Some(queue) = self.queues.get_mut(target.queue) else { return false };
         if let Some(group) = queue.group {
-            self.offer_to_group(group, records, publisher);
+            self.offer_to_group(group, records, publisher.map_or(Source::Broker, Source::Local));
             return true;
+        }
+        if queue.names_origin
+            && records.marks.origin == 0
+            && let Some(from) = publisher.and_then(|key| self.sessions.get(key))
+        {
+            let marks = Marks { origin: from.identity.id, ..records.marks };
+            return self.offer(
+                target,
+                &Records::new(records.bytes, records.count).marked(marks),
+                publisher,
+            );
         }
         let Some(session) = self.sessions.get_mut(queue.session) else { return false };
         if queue.can_pass(records) && session.takes_at_once(records.bytes.len(), unacknowledged_max)
@@ -139,8 +151,10 @@ impl Engine {
                 if let Some(group) = queue.group {
                     self.member_consumed(queue_key, group, advance.messages);
                     self.pass_on_progress(self.groups[group].pool, advance.messages, bytes);
+                    self.relay_consumed(self.groups[group].pool, advance.messages, advance.bytes);
                 }
                 self.pass_on_progress(queue_key, advance.messages, bytes);
+                self.relay_consumed(queue_key, advance.messages, advance.bytes);
                 self.list_if_ready(queue_key);
             }
         }
@@ -184,9 +198,11 @@ impl Engine {
         }
     }
 
-    /// Such a queue holds little, and what it does not deliver stays in the store.
+    /// Such a queue holds little, and what it does not deliver stays in the store, or with its
+    /// group on another node.
     pub(super) fn is_fed_by_store(&self, key: QueueKey) -> bool {
         self.replays.contains_key(&key)
+            || self.queues[key].is_remote_member
             || self.queues[key].group.is_some_and(|group| self.groups[group].fed.is_some())
     }
 

@@ -67,6 +67,7 @@ impl Engine {
     /// Tells a draining session, and those who wait for it, once it has nothing left.
     pub(super) fn check_drained(&mut self, key: SessionKey) {
         if self.sessions.get(key).is_some_and(|session| session.drain == Drain::Draining)
+            && self.are_homes_clear(key)
             && self
                 .memberships(key)
                 .iter()

@@ -50,6 +50,15 @@ impl Team {
     }
 }
 
+/// Where messages for a group come from.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    Broker,
+    Local(SessionKey),
+    /// A session on another node, whose shadow does the holding back.
+    Remote(u64),
+}
+
 /// How many keys each publisher had with a member that has left.
 pub(super) type Orphans = BTreeMap<u64, usize>;
 
@@ -162,22 +171,23 @@ impl Engine {
         for (publisher, keys) in orphans {
             if let Some(&session) = self.sessions_by_id.get(&publisher) {
                 self.notify(session, NoticeKind::MemberStopped, member, keys);
+            } else {
+                self.relay_member_stopped(publisher, member, keys);
             }
         }
     }
 
     /// Closes the keys of a session that has stopped, and tells each member that held any.
-    pub(super) fn close_keys_of(&mut self, publisher: &Session) {
+    pub(super) fn close_keys_of(&mut self, publisher: u64, name: &str) {
         let mut held = BTreeMap::<SessionKey, usize>::new();
         for key in self.groups.keys().collect::<Vec<_>>() {
-            for (member, keys) in self.groups[key].dispatch.publisher_stopped(publisher.identity.id)
-            {
+            for (member, keys) in self.groups[key].dispatch.publisher_stopped(publisher) {
                 *held.entry(self.queues[member].session).or_default() += keys;
             }
             self.serve_group(key);
         }
         for (session, keys) in held {
-            self.notify(session, NoticeKind::PublisherStopped, &publisher.identity.name, keys);
+            self.notify(session, NoticeKind::PublisherStopped, name, keys);
         }
     }
 
@@ -196,6 +206,7 @@ impl Engine {
 
     /// Tells a session's groups that its presence or its drain has changed.
     pub(super) fn update_standing(&mut self, key: SessionKey) {
+        self.relay_standing(key);
         let standing = standing(&self.sessions[key]);
         for (member, group) in self.memberships(key) {
             self.groups[group].dispatch.set_standing(member, standing);
@@ -233,19 +244,21 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn offer_to_group(
-        &mut self,
-        key: GroupKey,
-        records: &Records<'_>,
-        from: Option<SessionKey>,
-    ) {
+    pub(super) fn offer_to_group(&mut self, key: GroupKey, records: &Records<'_>, source: Source) {
         let (limit, keys_left) = (self.queue_bytes_max(), self.keys_left());
         let expires =
             records.marks.ttl_ms.and_then(|ms| self.now.checked_add(Duration::from_millis(ms)));
         let mut marks = records.marks;
-        let session = from.and_then(|from| self.sessions.get(from));
-        let publisher =
-            session.map_or(Publisher::Gone, |session| Publisher::Session(session.identity.id));
+        let (from, publisher) = match source {
+            Source::Broker => (None, None),
+            Source::Local(key) => {
+                (Some(key), self.sessions.get(key).map(|session| session.identity.id))
+            }
+            Source::Remote(id) => {
+                (None, Some(id).filter(|id| *id != 0 && !self.has_publisher_stopped(*id)))
+            }
+        };
+        let publisher = publisher.map_or(Publisher::Gone, Publisher::Session);
         let Team { dispatch, pool, .. } = &mut self.groups[key];
         dispatch.at(self.now);
         let shared = records.share(&self.budget);
@@ -268,8 +281,9 @@ impl Engine {
                 if to.queued_bytes + whole.len() >= limit {
                     let queue = to.member.unwrap_or(*pool);
                     let stalled = self.queues[queue].has_stalled(self.now, self.config.stall_limit);
-                    let waits =
-                        self.queues[queue].policy == Policy::Wait && !stalled && from.is_some();
+                    let waits = self.queues[queue].policy == Policy::Wait
+                        && !stalled
+                        && !matches!(source, Source::Broker);
                     let drops = to.queued_bytes >= limit && !waits;
                     *full.entry(queue).or_default() += u64::from(drops);
                     if drops {
@@ -320,19 +334,19 @@ impl Engine {
         self.serve_group(key);
     }
 
-    /// Tells a member of a gap: the one that it was in, or for the pool, the one best able to hear.
     fn report_dropped(&mut self, queue: QueueKey, count: u64) {
-        let Some(team) =
-            self.queues[queue].group.map(|key| &self.groups[key]).filter(|_| count > 0)
-        else {
-            return;
-        };
-        self.stats.dropped += count;
-        let best = team
-            .dispatch
-            .members()
-            .min_by_key(|(key, standing)| (*key != queue, *standing != Standing::Active));
-        if let Some((member, _)) = best {
+        if let Some(group) = self.queues[queue].group.filter(|_| count > 0) {
+            self.stats.dropped += count;
+            self.report_gap(queue, group, count);
+        }
+    }
+
+    /// Tells a member of a gap: the one that it was in, or for the pool, the one best able to hear.
+    pub(super) fn report_gap(&mut self, queue: QueueKey, group: GroupKey, count: u64) {
+        let members = self.groups[group].dispatch.members();
+        if let Some((member, _)) =
+            members.min_by_key(|(key, standing)| (*key != queue, *standing != Standing::Active))
+        {
             self.queues[member].push_gap(count);
             self.list_if_ready(member);
         }
@@ -411,7 +425,8 @@ impl Engine {
 }
 
 fn standing(session: &Session) -> Standing {
-    match (session.link(), session.drain) {
+    let is_away = session.shadow.as_ref().is_some_and(|shadow| shadow.pending);
+    match (session.link().filter(|_| !is_away), session.drain) {
         (None, _) => Standing::Pending,
         (Some(_), Drain::No) => Standing::Active,
         (Some(_), Drain::Draining | Drain::Drained) => Standing::Draining,

@@ -89,7 +89,11 @@ impl Engine {
         principal: Arc<Principal>,
         previous_end: Option<Code>,
     ) -> Result<SessionKey, Refusal> {
-        let id = entropy.session.max(1);
+        let id = self
+            .federation
+            .as_ref()
+            .map_or(entropy.session, |known| known.session_id(entropy.session))
+            .max(1);
         let name: Arc<str> = match hello.name.as_str() {
             "" => format!("client-{id:016x}").into(),
             name => name.into(),
@@ -107,11 +111,12 @@ impl Engine {
         }
         self.claim_name(&name, hello, previous_end)?;
         // Pending sessions have no connection, so they need a bound of their own.
-        if self.sessions.len() >= 2 * self.config.connections_max
+        if self.sessions_by_id.len() >= 2 * self.config.connections_max
             || self.sessions_by_id.contains_key(&id)
         {
             return Err(Refusal::new(Code::Overloaded, "there is no room for another session"));
         }
+        self.claim_everywhere(hello, &principal.user);
         let address = self.links[&link].peer;
         log::debug!("client {name:?} connected from {address}");
         let identity = Identity {
@@ -183,6 +188,7 @@ impl Engine {
             heartbeat_misses: self.config.heartbeat_misses,
             stall_ms: milliseconds(self.config.stall_limit),
             grace_ms: milliseconds(self.config.grace),
+            servers: self.federation.as_ref().map(|known| known.servers()).unwrap_or_default(),
         };
         self.send_unsequenced(link, &Datagram::Welcome(welcome));
         let beat_at = self.now + self.config.heartbeat;

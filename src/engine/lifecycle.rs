@@ -51,6 +51,10 @@ impl Engine {
         self.send_receipt(key);
         self.hand_over(key);
         let Some(session) = self.sessions.remove(key) else { return };
+        if let Some(shadow) = &session.shadow {
+            self.remove_queues(&session.identity.name, session.queues.values().copied());
+            return self.end_shadow(shadow, why);
+        }
         let level = match why.code {
             Code::Closed | Code::ShuttingDown => log::Level::Debug,
             _ => log::Level::Info,
@@ -66,7 +70,8 @@ impl Engine {
             self.close_link(link, why);
         }
         self.remove_queues(&session.identity.name, session.queues.values().copied());
-        self.close_keys_of(&session);
+        self.close_keys_of(session.identity.id, &session.identity.name);
+        self.relay_publisher_stopped(&session);
         self.topics.withdraw_all(key);
         self.answer_drain_waiters(key, &Ok(Answer::default()));
         self.announce_state(&session.identity, "stopped", why.code.name());

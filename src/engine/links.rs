@@ -139,11 +139,19 @@ impl Engine {
         }
     }
 
-    fn handle(&mut self, key: SessionKey, datagram: Datagram<'_>) -> Result<(), Refusal> {
+    pub(super) fn handle(
+        &mut self,
+        key: SessionKey,
+        mut datagram: Datagram<'_>,
+    ) -> Result<(), Refusal> {
         let Some(session) = self.touch(key) else { return Ok(()) };
         if datagram::is_sequenced(datagram.kind()) {
             session.received += 1;
         }
+        if self.federation.is_some() && self.relay_for_member(key, &mut datagram) {
+            return Ok(());
+        }
+        let session = &mut self.sessions[key];
         match datagram {
             Datagram::Publish(publish) => return self.publish(key, &publish),
             Datagram::Consumed(consumed) => return self.consumed(key, &consumed),

@@ -11,6 +11,7 @@ mod announcing;
 mod delivery;
 mod drain;
 mod durables;
+mod federation;
 mod groups;
 mod handshake;
 mod lifecycle;
@@ -47,6 +48,9 @@ use crate::session::{GroupKey, Queue, QueueKey, Session, SessionKey};
 use crate::stats::Stats;
 use crate::transport::ConnectionId;
 pub(crate) use admin::Caller;
+pub(crate) use federation::Relay;
+#[cfg(any(test, feature = "cluster"))]
+pub(crate) use federation::View;
 pub(crate) use handshake::Entropy;
 
 pub(crate) struct Engine {
@@ -81,6 +85,8 @@ pub(crate) struct Engine {
     /// Patterns of ended subscriptions, leaving the router a few at a time.
     retiring: Vec<(QueueKey, Vec<Selector>)>,
     filter_bytes: usize,
+    /// In a cluster.
+    federation: Option<Box<federation::Federation>>,
     topics: topics::Topics,
     scarcity: memory::Scarcity,
     timers: timers::Timers,
@@ -113,6 +119,7 @@ pub(crate) enum Action {
     Link(ConnectionId, Step),
     /// Check a password, off the network workers, and call [`Engine::checked`].
     Check(Box<Login>),
+    Relay(Box<Relay>),
 }
 
 /// What is to be done to a connection.
@@ -159,6 +166,7 @@ impl Engine {
             actions: Vec::new(),
             targets: Vec::new(),
             filter_bytes: 0,
+            federation: None,
             filtered: false,
             overfilled: None,
             topics: topics::Topics::new(now),
@@ -177,7 +185,8 @@ impl Engine {
     pub(crate) fn stats(&self) -> Stats {
         Stats {
             connections: self.links.len(),
-            sessions: self.sessions.len(),
+            sessions: self.sessions.len()
+                - self.federation.as_ref().map_or(0, |known| known.shadows()),
             memory_bytes: self.budget.used(),
             ..self.stats.clone()
         }

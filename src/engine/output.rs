@@ -19,9 +19,11 @@ impl Engine {
         self.serve_waiting();
         // Serving one session can touch others, which are served in the same pass.
         let mut next = 0;
-        while let Some(&key) = self.touched.get(next) {
-            next += 1;
-            self.serve(key);
+        while self.take_looped() || next < self.touched.len() {
+            while let Some(&key) = self.touched.get(next) {
+                next += 1;
+                self.serve(key);
+            }
         }
         self.touched.clear();
         self.serve_feeds();
@@ -47,6 +49,15 @@ impl Engine {
     fn serve(&mut self, key: SessionKey) {
         self.send_backlogs(key);
         self.check_drained(key);
+        if let Some(session) = self.sessions.get_mut(key).filter(|session| session.shadow.is_some())
+        {
+            let has_more = !session.ready.is_empty();
+            session.touched = false;
+            if has_more {
+                self.touch(key);
+            }
+            return self.hand_over_shadow(key);
+        }
         let granted = self.grant_credit(key);
         let Some(session) = self.sessions.get(key) else { return };
         if granted || session.intake.awaited > session.intake.confirmed {
@@ -96,6 +107,9 @@ impl Engine {
     }
 
     pub(super) fn hand_over(&mut self, key: SessionKey) {
+        if self.federation.is_some() {
+            self.hand_over_shadow(key);
+        }
         let Some(session) = self.sessions.get_mut(key) else { return };
         let Some(link) = session.link() else { return };
         if session

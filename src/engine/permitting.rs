@@ -64,6 +64,7 @@ impl Engine {
     }
 
     /// Lets a connection from inside this process in as `principal`, with no login.
+    #[cfg(feature = "console")]
     pub(crate) fn vouch_for(&mut self, id: ConnectionId, principal: Arc<Principal>) {
         if let Some(link) = self.links.get_mut(&id) {
             link.vouched = Some(principal);
@@ -74,7 +75,11 @@ impl Engine {
     pub(crate) fn set_access(&mut self, access: Arc<Access>) {
         self.access = access;
         for key in self.sessions.keys().collect::<Vec<_>>() {
-            let session = &mut self.sessions[key];
+            let Some(session) =
+                self.sessions.get_mut(key).filter(|session| session.shadow.is_none())
+            else {
+                continue;
+            };
             let Some(principal) = self.access.renew(&session.identity.principal) else {
                 self.stop(
                     key,

@@ -245,8 +245,9 @@ impl Engine {
     }
 
     fn route_reply(&mut self, to: ReplyTo, records: &Records<'_>) -> Result<(), Refusal> {
-        match self.sessions_by_id.get(&to.session) {
-            Some(&asker) => self.offer_reply(asker, records),
+        match self.sessions_by_id.get(&to.session).copied() {
+            Some(asker) => self.offer_reply(asker, records),
+            None if self.relay_reply(to, records) => Ok(()),
             None => Err(Refusal::new(Code::AskerGone, "the client that asked has stopped")),
         }
     }

@@ -8,6 +8,7 @@ use niobus_codec::admin::Answer as CallAnswer;
 use niobus_codec::datagram::{Call, Row, Subscribe, Verb};
 use niobus_codec::record::Record;
 
+use super::retained::Retained;
 use super::{Caller, Engine};
 use crate::dispatch::messages_of;
 use crate::refusal::Refusal;
@@ -133,7 +134,7 @@ impl Storage {
 impl Engine {
     /// Gives the engine a store, as that was found at start.
     pub(crate) fn attach_store(&mut self, recovered: Recovered) {
-        let storage = self.storage.insert(Storage {
+        self.storage = Some(Storage {
             durables: BTreeMap::new(),
             by_name: HashMap::default(),
             collectors: Router::new(),
@@ -145,12 +146,22 @@ impl Engine {
             calls: 0,
             reads: 0,
         });
-        recovered.durables.into_iter().for_each(|(id, spec)| storage.set_durable(id, spec));
-        for run in &recovered.retained {
-            for message in messages_of(run, run.records.clone(), self.now) {
-                self.retained.set(&message.record, message.marks(self.now), self.now);
-            }
-        }
+        self.take_stock(recovered);
+    }
+
+    /// Makes durables and retained values what the store says that they are.
+    fn take_stock(&mut self, recovered: Recovered) {
+        let known = self.storage.iter().flat_map(|storage| storage.durables.keys().copied());
+        let gone: Vec<_> =
+            known.filter(|id| recovered.durables.iter().all(|(kept, _)| kept != id)).collect();
+        gone.into_iter().for_each(|id| self.store_event(Event::DurableDeleted(id)));
+        recovered
+            .durables
+            .into_iter()
+            .for_each(|(id, spec)| self.store_event(Event::DurableSet(id, spec)));
+        self.retained = Retained::new(self.config.retained_max);
+        recovered.retained.into_iter().for_each(|run| self.store_event(Event::Retained(run)));
+        self.continue_replays();
     }
 
     /// What to submit to the store. Call it after [`Engine::actions`].
@@ -188,6 +199,12 @@ impl Engine {
                 durables.into_iter().for_each(|id| self.change_feed(id, |feed| feed.grown()));
                 self.continue_replays();
             }
+            Event::Retained(run) => {
+                for message in messages_of(&run, run.records.clone(), self.now) {
+                    self.retained.set(&message.record, message.marks(self.now), self.now);
+                }
+            }
+            Event::Reset(recovered) => self.take_stock(recovered),
             Event::Revived(id, positions) => self.change_feed(id, |feed| feed.revived(positions)),
         }
     }
@@ -233,6 +250,9 @@ impl Engine {
                     |facts| Row { durable: Some(self.describe_durable(facts)), ..Row::default() };
                 all.into_iter().map(row).collect()
             }
+            Answer::Nodes(nodes) => {
+                nodes.into_iter().map(|node| Row { node: Some(node), ..Row::default() }).collect()
+            }
             Answer::DeadLetters(letters) => letters
                 .into_iter()
                 .map(|letter| Row { dead_letter: Some(letter), ..Row::default() })
@@ -248,6 +268,17 @@ impl Engine {
             Verb::Durables | Verb::AwaitAcks if self.storage.is_none() => {
                 return self.respond(caller, Ok(CallAnswer::default()));
             }
+            Verb::Cluster if self.federation.is_none() => {
+                return self.respond(caller, Ok(CallAnswer::default()));
+            }
+            Verb::RemoveNode if self.federation.is_none() => {
+                return self.respond(
+                    caller,
+                    Err(Refusal::new(Code::NotFound, "this broker is in no cluster")),
+                );
+            }
+            Verb::Cluster => Request::ListNodes,
+            Verb::RemoveNode => Request::RemoveNode { address: name },
             Verb::Durables => Request::ListDurables,
             Verb::DeleteDurable => Request::Delete { name },
             Verb::DeadLetters => {

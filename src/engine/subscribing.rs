@@ -29,6 +29,8 @@ enum Kind {
     Member(GroupKey),
     Durable,
     Replay(Start),
+    /// In a cluster, a member of a group or a durable, whose home node does the rest.
+    Remote,
 }
 
 impl Engine {
@@ -46,7 +48,16 @@ impl Engine {
         self.queues[queue].selectors.push(selector);
         self.stats.subscriptions += 1;
         self.note_interest(&subscribe.pattern);
-        if kind != Kind::Durable {
+        let shadow = &self.sessions[key].shadow;
+        let (is_shadow, in_cluster) = (shadow.is_some(), self.federation.is_some());
+        self.queues[queue].names_origin = shadow.as_ref().is_some_and(|shadow| shadow.for_group);
+        let answered_later = match kind {
+            Kind::Live => in_cluster && !is_shadow,
+            Kind::Member(_) => in_cluster,
+            Kind::Durable | Kind::Remote => true,
+            Kind::Replay(_) => false,
+        };
+        if !answered_later {
             self.respond(
                 caller,
                 Ok(Answer { text: self.warnings(queue, index), ..Answer::default() }),
@@ -56,9 +67,17 @@ impl Engine {
             Kind::Live => {
                 let target = Target { queue, index: index as u32 };
                 self.router.insert(&mut self.queues[queue].selectors[index], target);
-                self.give_retained(target);
+                // Every node has the retained values, so a shadow needs none.
+                if !is_shadow {
+                    self.give_retained(target);
+                    self.bridge(queue, subscribe);
+                }
             }
-            Kind::Member(group) => self.join_group(queue, group, subscribe),
+            Kind::Member(group) => {
+                self.join_group(queue, group, subscribe);
+                self.answer_when_bridged(self.groups[group].pool, queue, subscribe);
+            }
+            Kind::Remote => self.bridge(queue, subscribe),
             Kind::Durable => self.start_joining(queue, subscribe),
             Kind::Replay(start) => self.start_replay(queue, start),
         }
@@ -133,8 +152,10 @@ impl Engine {
         };
         let drops = subscribe.drop_when_full || self.config.force_drop;
         let policy = if drops { Policy::Drop } else { Policy::Wait };
+        let has_home = self.federation.is_some() && self.sessions[key].shadow.is_none();
         let kind = match asked {
             (false, false, None) => Kind::Live,
+            (true, false, None) | (false, true, _) if has_home => Kind::Remote,
             (true, false, None) => Kind::Member(self.group_for(key, subscribe, selector, policy)?),
             (true, ..) => {
                 return bad_call("a live group has no durable and no start: use a durable alone");
@@ -218,6 +239,7 @@ impl Engine {
 
     pub(super) fn retire_queue(&mut self, key: QueueKey) {
         self.release_holds(key);
+        self.unbridge(key);
         let Some(queue) = self.queues.remove(key) else { return };
         self.end_replay(key, &queue.selectors);
         if self.retiring.is_empty() {

@@ -190,7 +190,7 @@ impl Backlog {
         dropped
     }
 
-    fn release_buffers(&mut self) {
+    pub(super) fn release_buffers(&mut self) {
         self.entries = VecDeque::new();
         self.copied = BytesMut::new();
         self.shared_bytes = 0;

@@ -37,6 +37,7 @@ pub(crate) struct Session {
     pub(crate) identity: Identity,
     pub(crate) presence: Presence,
     pub(crate) drain: Drain,
+    pub(crate) shadow: Option<Box<Shadow>>,
     /// Sequenced datagrams to the client.
     pub(crate) stream: Stream,
     /// Sequenced datagrams from the client.
@@ -54,6 +55,20 @@ pub(crate) struct Session {
     pub(crate) progress_at: Instant,
     /// Listed for the next collection of output.
     pub(crate) touched: bool,
+}
+
+/// What makes a session stand for a queue on another node of the cluster.
+pub(crate) struct Shadow {
+    pub(crate) node: u64,
+    /// Of its uplink there.
+    pub(crate) id: u64,
+    pub(crate) lane: u8,
+    /// It feeds a group, which needs to know each message's publisher.
+    pub(crate) for_group: bool,
+    /// Messages were published here before it came.
+    pub(crate) missed: bool,
+    /// Its client has lost its link.
+    pub(crate) pending: bool,
 }
 
 #[derive(Clone)]
@@ -93,6 +108,7 @@ impl Session {
             identity,
             presence: Presence::Active(link),
             drain: Drain::No,
+            shadow: None,
             stream: Stream::new(budget),
             received: 0,
             received_acknowledged: 0,

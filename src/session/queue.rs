@@ -31,6 +31,10 @@ pub(crate) struct Queue {
     pub(crate) holding: Option<Box<Holding>>,
     /// The group of which this is a member, or the pool.
     pub(crate) group: Option<GroupKey>,
+    /// A member of a group or durable that a cluster's home node dispatches.
+    pub(crate) is_remote_member: bool,
+    /// A shadow's, whose deliveries name their publisher.
+    pub(crate) names_origin: bool,
     /// What waits in that group on this queue's account.
     group_bytes: usize,
     backlog: Backlog,
@@ -123,6 +127,8 @@ impl Queue {
             stalled: false,
             holding: None,
             group: None,
+            is_remote_member: false,
+            names_origin: false,
             group_bytes: 0,
             backlog: Backlog::new(budget),
         }
@@ -196,6 +202,13 @@ impl Queue {
         self.backlog.push_gap(0);
     }
 
+    /// Discards what a member's last home had sent for it. Returns the messages and bytes that the
+    /// client still has from there.
+    pub(crate) fn forget_home(&mut self) -> (u32, u64) {
+        self.backlog.release_buffers();
+        (self.window.messages, self.window.bytes as u64)
+    }
+
     /// Drops the backlog in favour of a gap. Returns how many messages that was.
     pub(crate) fn shed(&mut self) -> u64 {
         self.backlog.shed()
@@ -215,7 +228,7 @@ impl Queue {
         now: Instant,
     ) -> (u32, usize) {
         // A group counts each message that it gave a member, until the member reports it consumed.
-        let keeps_expired = self.group.is_some();
+        let keeps_expired = self.group.is_some() || self.is_remote_member;
         let Queue { id, window, backlog, .. } = self;
         let count_max = window.messages_max.saturating_sub(window.messages);
         let mut sent = (0, 0);

@@ -194,6 +194,15 @@ impl Stream {
         ask
     }
 
+    /// Gives up every datagram, without its frame's header, to a carrier that loses nothing.
+    pub(crate) fn take_bodies(&mut self) -> Vec<[Bytes; 2]> {
+        self.seal(Bytes::new());
+        self.charge.remove(usize::MAX);
+        (self.unacknowledged_bytes, self.unwritten_bytes) = (0, 0);
+        let body = |Frame { mut head, tail }| [head.split_off(frame::HEADER_BYTES), tail];
+        std::mem::take(&mut self.frames).into_iter().map(body).collect()
+    }
+
     /// Whether to ask the client for an acknowledgement now. Asking at half way lets it come before
     /// deliveries have to wait for it.
     pub(crate) fn should_ask(&mut self, unacknowledged_bytes_max: usize) -> bool {

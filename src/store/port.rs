@@ -4,10 +4,30 @@
 //! events come in that order, after the change is on disk. A fetch sees at least every change whose
 //! event has come. Each request gets exactly one [`Event::Answer`].
 
+use std::io;
+use std::sync::Arc;
+
 use bytes::Bytes;
-use niobus_codec::{DeadLetter, Position};
+use niobus_codec::{DeadLetter, NodeInfo, Position};
 
 use crate::refusal::Refusal;
+
+/// Takes the store's events. It takes the engine's lock, and may call [`Backend::submit`].
+pub(crate) type Sink = Arc<dyn Fn(Vec<Event>) + Send + Sync>;
+
+/// A store: of a broker that is alone, or of a cluster's node.
+pub(crate) trait Backend: Send + Sync {
+    /// Starts the threads. They call `sink` with no lock held.
+    fn start(&self, sink: Sink) -> io::Result<()>;
+
+    /// Never waits for I/O.
+    fn submit(&self, requests: &mut dyn Iterator<Item = (Ticket, Request)>);
+
+    /// Finishes what has been submitted, joins the threads and releases the directory.
+    fn stop(&self) -> Result<(), String>;
+
+    fn disk_bytes(&self) -> u64;
+}
 
 /// Chosen by the engine, to match an answer to its request.
 pub(crate) type Ticket = u64;
@@ -40,6 +60,11 @@ pub(crate) enum Request {
     },
     /// Answered by [`Answer::Fetched`].
     Fetch(Fetch),
+    /// Answered by [`Answer::Nodes`]. Only a cluster's store is asked this or the next.
+    ListNodes,
+    RemoveNode {
+        address: String,
+    },
     /// Answered by [`Answer::Durables`].
     ListDurables,
     /// Answered by [`Answer::DeadLetters`], with the first 1,000 after `after`.
@@ -127,6 +152,10 @@ pub(crate) enum Event {
     Grown(Vec<DurableId>),
     /// These positions became pending, though they may lie before others: dead letters revived.
     Revived(DurableId, Vec<Position>),
+    /// In a cluster: a retained value has been set or cleared, through whichever node.
+    Retained(StoredRun),
+    /// In a cluster: the state has been replaced by a snapshot.
+    Reset(Recovered),
 }
 
 #[derive(Debug)]
@@ -137,6 +166,7 @@ pub(crate) enum Answer {
     Fetched(Fetched),
     Durables(Vec<DurableFacts>),
     DeadLetters(Vec<DeadLetter>),
+    Nodes(Vec<NodeInfo>),
 }
 
 /// Consecutive records that were stored at consecutive positions, now or before.

@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk::Directory;
 use super::fetch::Fetcher;
-use super::port::{Event, Recovered, Request, Ticket};
+use super::port::{Backend, Event, Recovered, Request, Sink, Ticket};
 use super::settings::Settings;
 use super::shard::explain;
 use super::writer::Writer;
@@ -24,8 +24,6 @@ const COMMIT_BYTES_MAX: usize = 1 << 20;
 const COMMIT_REQUESTS_MAX: usize = 8192;
 /// A sleeper looks at the wall clock this often while something is due, in case it has jumped.
 const SLEEP_MAX: Duration = Duration::from_secs(60);
-
-type Sink = Arc<dyn Fn(Vec<Event>) + Send + Sync>;
 
 pub(crate) struct Store {
     dir: PathBuf,
@@ -126,6 +124,24 @@ impl Store {
 
     pub(crate) fn disk_bytes(&self) -> u64 {
         self.queues.disk_bytes.load(Ordering::Relaxed)
+    }
+}
+
+impl Backend for Store {
+    fn start(&self, sink: Sink) -> io::Result<()> {
+        Store::start(self, sink)
+    }
+
+    fn submit(&self, requests: &mut dyn Iterator<Item = (Ticket, Request)>) {
+        Store::submit(self, requests);
+    }
+
+    fn stop(&self) -> Result<(), String> {
+        Store::stop(self)
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        Store::disk_bytes(self)
     }
 }
 

@@ -1,17 +1,19 @@
 //! Encrypted connections, and the certificates of both ends.
 
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
 
-use niobus::{Builder, Permissions};
+use niobus::{Broker, Builder, Permissions};
 use niobus_client::{Client, Message, Options};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::TempDir;
 
-use crate::access::HASH;
+use crate::access::{HASH, PASSWORD};
 use crate::support::proxy::Proxy;
 use crate::support::{PATIENCE, broker, builder, eventually, next, options};
 
@@ -209,4 +211,50 @@ fn two_hundred_connect_at_once() {
             });
         }
     });
+}
+
+#[test]
+fn a_thousand_clients_with_passwords_return_after_a_restart() {
+    rlimit::increase_nofile_limit(8192).unwrap();
+    let ca = Authority::new();
+    let settings = ca.broker().user("ann", &*HASH, Permissions::all()).heartbeat(PATIENCE);
+    let first = settings.clone().start().unwrap();
+    let address = first.local_addr();
+    let login = ca.trusting(address).user("ann").password(PASSWORD).backoff_max(PATIENCE / 6);
+    let connect = || (0..125).map(|_| Client::connect(login.clone()).unwrap()).collect::<Vec<_>>();
+    let clients: Vec<_> = thread::scope(|scope| {
+        [(); 8].map(|()| scope.spawn(connect)).into_iter().flat_map(|t| t.join().unwrap()).collect()
+    });
+    first.shutdown().unwrap();
+
+    // Few handshakes at a time, so that many are turned away. Bad credentials would end a client.
+    let mut second: Option<Broker> = None;
+    eventually("the port is free", || {
+        second = settings.clone().listen(address).handshakes_max(256).start().ok();
+        second.is_some()
+    });
+    let second = second.unwrap();
+    eventually("all are back", || second.stats().sessions == clients.len());
+    assert_eq!(second.stats().logins_failed, 0);
+    echo(&clients[0], 1);
+    drop(clients);
+}
+
+#[test]
+fn the_console_speaks_https_with_the_same_certificate() {
+    let ca = Authority::new();
+    let broker = ca.broker().http("127.0.0.1:0").start().unwrap();
+    let address = broker.http_addr().unwrap();
+    assert_eq!(broker.console_url().unwrap(), format!("https://{address}"));
+    let mut roots = RootCertStore::empty();
+    roots.add(ca.issuer.der().clone()).unwrap();
+    let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    let session = ClientConnection::new(config.into(), address.ip().into()).unwrap();
+    let socket = TcpStream::connect(address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut stream = StreamOwned::new(session, socket);
+    write!(stream, "GET /healthz HTTP/1.1\r\nHost: {address}\r\n\r\n").unwrap();
+    let mut status = [0; 12];
+    stream.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 200");
 }

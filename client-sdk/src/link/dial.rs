@@ -44,7 +44,7 @@ pub(super) fn dial(
     first: &mut usize,
     deadline: Option<Instant>,
 ) -> Result<Box<Input>> {
-    let servers = &link.options.servers;
+    let servers = &link.servers();
     let mut round: u32 = 0;
     loop {
         if round > 0 || deadline.is_none() {
@@ -107,7 +107,7 @@ fn try_server(
     deadline: Option<Instant>,
 ) -> Result<Box<Input>, Failure> {
     let addresses: Vec<_> = server.to_socket_addrs()?.collect();
-    let alone = addresses.len() == 1 && link.options.servers.len() == 1;
+    let alone = addresses.len() == 1 && link.servers().len() == 1;
     let patience =
         if alone { PATIENCE_MAX } else { doubled(PATIENCE_MIN, round).min(PATIENCE_MAX) };
     let mut failure = Failure::from(std::io::Error::other("the name has no address"));

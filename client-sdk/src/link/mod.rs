@@ -145,6 +145,16 @@ impl Link {
         self.state.lock()
     }
 
+    /// The addresses from the options, and then those of a cluster's other nodes.
+    fn servers(&self) -> Vec<String> {
+        let (given, state) = (&self.options.servers, self.lock());
+        given
+            .iter()
+            .chain(state.session.servers().iter().filter(|learnt| !given.contains(learnt)))
+            .cloned()
+            .collect()
+    }
+
     /// A keyed hash, so that seeing one request does not let anyone answer the next.
     pub(crate) fn next_request(&self) -> u64 {
         self.request_ids.hash_one(self.requests_made.fetch_add(1, Relaxed))

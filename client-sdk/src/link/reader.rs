@@ -34,7 +34,7 @@ pub(super) fn run(link: &Link, first_deadline: Instant) {
             break Error::Closed { code: why.code, text: why.text };
         }
         if why.code != Code::LinkLost {
-            server = (server + 1) % link.options.servers.len();
+            server += 1;
         }
         state.session.disconnected(why);
         link.changed.notify_all();

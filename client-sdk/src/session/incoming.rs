@@ -99,6 +99,9 @@ impl Session {
 
     fn notice(&mut self, Notice { kind, name, keys }: Notice) {
         let event = match kind {
+            NoticeKind::Servers => {
+                return self.terms.servers = name.split(',').map(String::from).collect();
+            }
             NoticeKind::Draining => Event::Draining,
             NoticeKind::Drained => Event::Drained,
             NoticeKind::Resumed => Event::Resumed,

@@ -112,6 +112,11 @@ impl Session {
         &self.terms.name
     }
 
+    /// The addresses that the cluster has given for its nodes.
+    pub(crate) fn servers(&self) -> &[String] {
+        &self.terms.servers
+    }
+
     pub(crate) fn is_connected(&self) -> bool {
         self.connected
     }

@@ -1,5 +1,6 @@
 //! Scenarios on a virtual clock.
 
+mod federation;
 mod flow;
 mod groups;
 mod monkey;

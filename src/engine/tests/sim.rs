@@ -12,7 +12,7 @@ use niobus_codec::frame::Decoder;
 use niobus_codec::record::{Envelope, Record};
 
 use crate::config::Config;
-use crate::engine::{Action, Caller, Engine, Entropy, Step};
+use crate::engine::{Action, Caller, Engine, Entropy, Relay, Step};
 use crate::refusal::Refusal;
 use crate::transport::ConnectionId;
 
@@ -22,6 +22,8 @@ pub(super) const MOMENT: Duration = Duration::from_millis(1);
 pub(super) struct Sim {
     pub(super) engine: Engine,
     pub(super) peers: Vec<Peer>,
+    /// For other nodes.
+    pub(super) relays: Vec<Relay>,
     now: Instant,
     links_opened: u64,
 }
@@ -125,7 +127,13 @@ impl Sim {
     pub(super) fn new(change: impl FnOnce(&mut Config)) -> Sim {
         let (mut config, now) = (Config::default(), Instant::now());
         change(&mut config);
-        Sim { engine: Engine::new(config, now), peers: Vec::new(), now, links_opened: 0 }
+        Sim {
+            engine: Engine::new(config, now),
+            peers: Vec::new(),
+            relays: Vec::new(),
+            now,
+            links_opened: 0,
+        }
     }
 
     /// Connects a new client, and returns its index.
@@ -292,6 +300,7 @@ impl Sim {
                 }
             }
             Action::Link(_, Step::KeepShort) | Action::Check(_) => {}
+            Action::Relay(relay) => self.relays.push(*relay),
             Action::Link(id, Step::ReportDrained) => self.engine.drained(id),
             Action::Link(id, Step::Finish) | Action::Link(id, Step::Abort) => {
                 self.engine.closed(id, "hung up")

@@ -1,0 +1,190 @@
+//! Operators' calls that concern every node: each answers for itself, and the answers are merged.
+
+use std::collections::BTreeMap;
+
+use niobus_codec::Code;
+use niobus_codec::admin::Answer;
+use niobus_codec::datagram::{Call, Datagram, LEVEL_DEFAULT, Row, Verb};
+
+use super::NodeId;
+use super::relay::{self, CONTROL_LANE, Header, Kind};
+use crate::engine::{Caller, Engine};
+use crate::refusal::Refusal;
+
+/// Further calls are told to try again.
+const GATHERINGS_MAX: usize = 4096;
+
+pub(super) struct Gathering {
+    caller: Caller,
+    /// The nodes that have yet to answer.
+    awaited: Vec<NodeId>,
+    outcomes: Vec<Result<Answer, Refusal>>,
+}
+
+impl Engine {
+    /// Puts a call to every node that can be reached, or gives the caller back if this one will do.
+    pub(in crate::engine) fn call_everywhere(
+        &mut self,
+        caller: Caller,
+        call: &Call,
+    ) -> Option<Caller> {
+        use Verb::{
+            AwaitAcks, Clients, Drain, Durables, Groups, Kick, Resume, Topics, WaitDrained,
+        };
+        let everywhere = matches!(
+            call.verb,
+            Clients | Groups | Topics | Durables | Drain | WaitDrained | Resume | Kick | AwaitAcks
+        );
+        let Some(federation) =
+            self.federation.as_mut().filter(|_| everywhere && !matches!(caller, Caller::Peer(..)))
+        else {
+            return Some(caller);
+        };
+        if federation.gatherings.len() >= GATHERINGS_MAX {
+            self.respond(
+                caller,
+                Err(Refusal::new(Code::QueueFull, "too many calls are waiting for other nodes")),
+            );
+            return None;
+        }
+        let mut call = call.clone();
+        if let (Caller::Session(own, _), "") = (&caller, &*call.name) {
+            call.name = self.sessions[*own].identity.name.to_string();
+        }
+        // Acks are with the durables' home, and this call follows them there.
+        let awaited: Vec<_> = match call.verb {
+            AwaitAcks => federation.view.durable_home.into_iter().collect(),
+            _ => federation.view.peers.keys().copied().chain([federation.me]).collect(),
+        };
+        let id = federation.next_id();
+        federation
+            .gatherings
+            .insert(id, Gathering { caller, awaited: awaited.clone(), outcomes: Vec::new() });
+        let body = relay::body_of(&Datagram::Call(call));
+        awaited.into_iter().for_each(|node| {
+            self.relay(node, CONTROL_LANE, &Header::of(Kind::Call, id), Some(body.clone()))
+        });
+        self.finish_gatherings();
+        None
+    }
+
+    pub(super) fn take_call(&mut self, from: NodeId, id: u64, datagram: Datagram<'_>) {
+        if let Datagram::Call(call) = datagram {
+            self.call(Caller::Peer(from, id), &call);
+        }
+    }
+
+    pub(in crate::engine) fn answer_peer(
+        &mut self,
+        node: NodeId,
+        id: u64,
+        outcome: Result<Answer, Refusal>,
+    ) {
+        let answer = match outcome {
+            Ok(Answer { rows, text }) => Header { rows, text, ..Header::of(Kind::Answer, id) },
+            Err(Refusal { code, text }) => {
+                Header { code: Some(code), text, ..Header::of(Kind::Answer, id) }
+            }
+        };
+        self.relay(node, LEVEL_DEFAULT, &answer, None);
+    }
+
+    pub(super) fn take_answer(
+        &mut self,
+        from: NodeId,
+        Header { id, code, text, rows, .. }: Header,
+    ) {
+        if let Some(gathering) =
+            self.federation.as_mut().and_then(|federation| federation.gatherings.get_mut(&id))
+        {
+            gathering.awaited.retain(|node| *node != from);
+            gathering.outcomes.push(match code {
+                Some(code) => Err(Refusal { code, text }),
+                None => Ok(Answer { rows, text }),
+            });
+            self.finish_gatherings();
+        }
+    }
+
+    pub(super) fn stop_waiting_for(&mut self, lost: NodeId) {
+        let all =
+            self.federation.iter_mut().flat_map(|federation| federation.gatherings.values_mut());
+        all.for_each(|gathering| gathering.awaited.retain(|node| *node != lost));
+        self.finish_gatherings();
+    }
+
+    fn finish_gatherings(&mut self) {
+        let Some(federation) = &mut self.federation else { return };
+        for (_, gathering) in
+            federation.gatherings.extract_if(|_, all| all.awaited.is_empty()).collect::<Vec<_>>()
+        {
+            self.respond(gathering.caller, merge(gathering.outcomes));
+        }
+    }
+}
+
+/// A name that any node knows is known. Any other failure is the call's.
+fn merge(outcomes: Vec<Result<Answer, Refusal>>) -> Result<Answer, Refusal> {
+    let mut merged = Err(Refusal::new(
+        Code::StoreFailed,
+        "the cluster has no leader: check that most nodes run",
+    ));
+    for outcome in outcomes {
+        merged = match (merged, outcome) {
+            (_, Err(why)) if why.code != Code::NotFound => return Err(why),
+            (Err(_), outcome) => outcome,
+            (Ok(all), Err(_)) => Ok(all),
+            (Ok(all), Ok(more)) => {
+                Ok(Answer { rows: [all.rows, more.rows].concat(), text: all.text.max(more.text) })
+            }
+        };
+    }
+    let Answer { rows, text } = merged?;
+    let mut by_name = BTreeMap::<(String, String), Row>::new();
+    for row in rows {
+        let name = match &row {
+            Row { client: Some(client), .. } => (client.name.clone(), String::new()),
+            Row { group: Some(group), .. } => (group.name.clone(), group.pattern.clone()),
+            Row { durable: Some(durable), .. } => (durable.name.clone(), String::new()),
+            Row { topic: Some(topic), .. } => (topic.topic.clone(), String::new()),
+            _ => continue,
+        };
+        match by_name.get_mut(&name) {
+            Some(known) => add(known, row),
+            None => drop(by_name.insert(name, row)),
+        }
+    }
+    // A shadow's row has no address, and by itself shows nothing.
+    let rows = by_name
+        .into_values()
+        .filter(|row| row.client.as_ref().is_none_or(|client| !client.address.is_empty()));
+    Ok(Answer { rows: rows.collect(), text })
+}
+
+fn add(known: &mut Row, row: Row) {
+    if let (Some(known), Some(mut other)) = (&mut known.client, row.client) {
+        if known.address.is_empty() {
+            std::mem::swap(known, &mut other);
+        }
+        known.open_keys += other.open_keys;
+        known.queued_bytes += other.queued_bytes;
+        known.holding_back.extend(other.holding_back);
+        known.holding_back.sort_unstable();
+        known.holding_back.dedup();
+    }
+    // The leader has the members, and is furthest along.
+    if let (Some(known), Some(other)) = (&mut known.durable, row.durable)
+        && known.members.is_empty()
+        && (!other.members.is_empty() || other.backlog > known.backlog)
+    {
+        *known = other;
+    }
+    if let (Some(known), Some(other)) = (&mut known.topic, row.topic) {
+        known.messages_per_second += other.messages_per_second;
+        known.bytes_per_second += other.bytes_per_second;
+        known.advertisers += other.advertisers;
+        known.properties.extend(other.properties);
+        known.properties.sort_by(|a, b| (&a.name, a.value_type).cmp(&(&b.name, b.value_type)));
+        known.properties.dedup();
+    }
+}
