@@ -1,0 +1,4 @@
+mod frames;
+mod logic;
+mod network;
+mod sockets;
