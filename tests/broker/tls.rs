@@ -213,15 +213,19 @@ fn two_hundred_connect_at_once() {
     });
 }
 
+/// Set `NIOBUS_TEST_CROWD=1000` for the full size, which takes an unoptimised build half a minute.
 #[test]
-fn a_thousand_clients_with_passwords_return_after_a_restart() {
+fn a_crowd_of_clients_with_passwords_return_after_a_restart() {
     rlimit::increase_nofile_limit(8192).unwrap();
     let ca = Authority::new();
+    let crowd: usize =
+        std::env::var("NIOBUS_TEST_CROWD").map_or(200, |count| count.parse().unwrap());
     let settings = ca.broker().user("ann", &*HASH, Permissions::all()).heartbeat(PATIENCE);
     let first = settings.clone().start().unwrap();
     let address = first.local_addr();
     let login = ca.trusting(address).user("ann").password(PASSWORD).backoff_max(PATIENCE / 6);
-    let connect = || (0..125).map(|_| Client::connect(login.clone()).unwrap()).collect::<Vec<_>>();
+    let connect =
+        || (0..crowd / 8).map(|_| Client::connect(login.clone()).unwrap()).collect::<Vec<_>>();
     let clients: Vec<_> = thread::scope(|scope| {
         [(); 8].map(|()| scope.spawn(connect)).into_iter().flat_map(|t| t.join().unwrap()).collect()
     });
@@ -230,7 +234,7 @@ fn a_thousand_clients_with_passwords_return_after_a_restart() {
     // Few handshakes at a time, so that many are turned away. Bad credentials would end a client.
     let mut second: Option<Broker> = None;
     eventually("the port is free", || {
-        second = settings.clone().listen(address).handshakes_max(256).start().ok();
+        second = settings.clone().listen(address).handshakes_max(crowd / 4).start().ok();
         second.is_some()
     });
     let second = second.unwrap();
@@ -248,6 +252,7 @@ fn the_console_speaks_https_with_the_same_certificate() {
     assert_eq!(broker.console_url().unwrap(), format!("https://{address}"));
     let mut roots = RootCertStore::empty();
     roots.add(ca.issuer.der().clone()).unwrap();
+    #[expect(deprecated, reason = "the build has only one provider to choose")]
     let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
     let session = ClientConnection::new(config.into(), address.ip().into()).unwrap();
     let socket = TcpStream::connect(address).unwrap();
