@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use niobus_codec::Admin;
 
 use crate::builder::Builder;
+#[cfg(feature = "cluster")]
+use crate::cluster::Node;
 use crate::config::Config;
 #[cfg(feature = "console")]
 use crate::console::Console;
@@ -30,6 +32,8 @@ pub struct Broker {
     http_addr: Option<SocketAddr>,
     #[cfg(feature = "console")]
     console: Option<Console>,
+    #[cfg(feature = "cluster")]
+    node: Option<Node>,
     shutdown_timeout: Duration,
     driver: Arc<Driver>,
     threads: Vec<JoinHandle<io::Result<()>>>,
@@ -59,6 +63,12 @@ impl Broker {
             return self.http_addr.map(|address| format!("https://{address}"));
         }
         self.http_addr.map(|address| format!("http://{address}"))
+    }
+
+    /// The address that other nodes dial, if [`Builder::cluster_listen`] has made this a node.
+    #[cfg(feature = "cluster")]
+    pub fn cluster_addr(&self) -> Option<SocketAddr> {
+        self.node.as_ref().map(Node::local_addr)
     }
 
     /// The counters and gauges as they stand.
@@ -94,6 +104,8 @@ impl Broker {
         if let Some(console) = &self.console {
             console.report_shutdown();
         }
+        #[cfg(feature = "cluster")]
+        self.node.iter().for_each(Node::hand_over);
         self.driver.shut_down(Instant::now() + self.shutdown_timeout + FAREWELL_TIME);
         let mut outcome = Ok(());
         for thread in self.threads.drain(..) {
@@ -103,7 +115,10 @@ impl Broker {
         }
         #[cfg(feature = "console")]
         let outcome = outcome.and(self.console.take().map_or(Ok(()), Console::stop));
-        outcome.and(self.driver.stop_store().map_err(Error::Store))
+        let outcome = outcome.and(self.driver.stop_store().map_err(Error::Store));
+        #[cfg(feature = "cluster")]
+        drop(self.node.take());
+        outcome
     }
 
     fn spawn(
@@ -158,6 +173,15 @@ impl Builder {
         #[cfg(feature = "console")]
         let http_hosts = config.http_hosts.clone();
         let local_addr = listener.local_addr()?;
+        #[cfg(feature = "cluster")]
+        let (node, store) = match config.cluster_listen.as_ref().zip(config.data_dir.as_deref()) {
+            Some((listen, dir)) => {
+                let (node, found) = Node::open(&config, listen, local_addr, (dir, store_settings(&config)))?;
+                let store = Some((node.store(), found));
+                (Some(node), store)
+            }
+            None => (None, store),
+        };
         let (readers, writers) = (config.read_workers, config.write_workers);
         let acceptor = Acceptor::new(listener, readers, writers)?;
         let pools = acceptor.pools();
@@ -166,12 +190,18 @@ impl Builder {
             http_addr: http.as_ref().map(TcpListener::local_addr).transpose()?,
             #[cfg(feature = "console")]
             console: None,
+            #[cfg(feature = "cluster")]
+            node,
             shutdown_timeout: config.shutdown_timeout,
             driver: Arc::new(Driver::new(config, pools.clone(), store)?),
             threads: Vec::new(),
             stopped: false,
         };
         reloadable.apply(&broker.driver);
+        #[cfg(feature = "cluster")]
+        if let Some(node) = &mut broker.node {
+            node.start(&broker.driver)?;
+        }
         broker.driver.start_store()?;
         broker.spawn("niobus-logins".into(), |driver| {
             driver.run_logins();
@@ -214,21 +244,19 @@ fn cannot_listen(address: &str) -> impl FnOnce(io::Error) -> Error {
 
 type Opened = (Arc<dyn Backend>, Recovered);
 
+/// The store of a broker that is alone.
 fn open_store(config: &Config) -> Result<Option<Opened>, Error> {
-    let settings = Settings {
+    let Some(dir) = config.data_dir.as_ref().filter(|_| config.cluster_listen.is_none()) else { return Ok(None) };
+    let (store, found) = Store::open(dir, store_settings(config)).map_err(Error::Store)?;
+    Ok(Some((Arc::new(store), found)))
+}
+
+fn store_settings(config: &Config) -> Settings {
+    Settings {
         retention_age: config.retention_age,
         retention_bytes: config.retention_size,
         store_bytes_max: config.store_max,
         sync: config.sync,
         ..Settings::default()
-    };
-    config
-        .data_dir
-        .as_ref()
-        .map(|dir| {
-            Store::open(dir, settings)
-                .map(|(store, found)| (Arc::new(store) as _, found))
-                .map_err(Error::Store)
-        })
-        .transpose()
+    }
 }

@@ -28,6 +28,7 @@
 //! |---|---|
 //! | `broker` | Starts and stops the threads |
 //! | `console` | Metrics, a JSON API and a live page over HTTP, with the feature `console` |
+//! | `cluster` | Replication and links to other nodes, with the feature `cluster` |
 //! | `local` | Connections from inside the process |
 //! | `driver` | Feeds the engine with input and the time, and carries out what it returns |
 //! | `engine` | The whole broker as a state machine with no sockets and no clock |
@@ -43,6 +44,8 @@ mod access;
 mod broker;
 mod budget;
 mod builder;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod config;
 #[cfg(feature = "console")]
 mod console;

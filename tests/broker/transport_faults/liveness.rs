@@ -109,7 +109,8 @@ fn the_older_of_two_namesakes_is_told_and_leaves_the_newer_intact() {
 /// A jump of the wall clock cannot fire a timer in code that never reads it.
 #[test]
 fn only_listed_files_read_the_wall_clock() {
-    const ALLOWED: &[&str] = &["client-sdk/src/subscribe.rs", "src/store/clock.rs"];
+    const ALLOWED: &[&str] =
+        &["client-sdk/src/subscribe.rs", "src/cluster/mesh/mod.rs", "src/store/clock.rs"];
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut paths = ["src", "codec/src", "client-sdk/src"].map(|path| root.join(path)).to_vec();
     while let Some(path) = paths.pop() {

@@ -1,0 +1,107 @@
+//! Starts and stops a node's parts, on a runtime of their own.
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+
+use tokio::runtime::{self, Runtime};
+
+use super::consensus::{Founding, Replica};
+use super::mesh::{self, Mesh};
+use super::view::Viewer;
+use crate::config::Config;
+use crate::driver::Driver;
+use crate::engine::Relay;
+use crate::error::Error;
+use crate::store::{Backend, Recovered, Settings};
+
+/// One may wait for the engine's lock while the other answers heartbeats.
+const WORKERS: usize = 2;
+const THREAD_NAME: &str = "niobus-cluster";
+
+pub(crate) struct Node {
+    local_addr: SocketAddr,
+    replica: Arc<Replica>,
+    mesh: Mesh,
+    runtime: Option<Runtime>,
+}
+
+impl Node {
+    /// Listens on `listen` and opens the store. `clients` is where the broker listens.
+    pub(crate) fn open(
+        config: &Config,
+        listen: &str,
+        clients: SocketAddr,
+        (dir, store): (&Path, Settings),
+    ) -> Result<(Node, Recovered), Error> {
+        let listener = TcpListener::bind(listen).map_err(|cause| Error::Listen { address: listen.into(), cause })?;
+        let local_addr = listener.local_addr()?;
+        let settings = mesh_settings(config, listener, clients)?;
+        let founding = config.join.clone().map_or(Founding::Bootstrap, Founding::Join);
+        let (replica, recovered) = Replica::open(dir, store, founding).map_err(Error::Store)?;
+        let mesh = Mesh::new(replica.id(), settings).map_err(Error::Config)?;
+        Ok((Node { local_addr, replica, mesh, runtime: None }, recovered))
+    }
+
+    pub(crate) fn local_addr(&self) -> SocketAddr {
+        self.local_addr
+    }
+
+    pub(crate) fn store(&self) -> Arc<dyn Backend> {
+        self.replica.clone()
+    }
+
+    /// Comes before the store's start, and before the first client.
+    pub(crate) fn start(&mut self, driver: &Arc<Driver>) -> Result<(), Error> {
+        let mut builder = runtime::Builder::new_multi_thread();
+        builder.worker_threads(WORKERS).thread_name(THREAD_NAME).enable_all();
+        let runtime = self.runtime.insert(builder.build()?).handle();
+        let mesh = self.mesh.clone();
+        let send = move |Relay { to, epoch, lane, parts }| mesh.send(to, epoch, lane, parts);
+        driver.federate(self.mesh.me(), Box::new(send));
+        let viewer = Arc::new(Viewer::new(driver));
+        mesh::Listener::topology(&*viewer, &self.mesh.topology());
+        self.mesh.listen(viewer.clone());
+        self.replica.attach(self.mesh.clone(), runtime.clone(), Arc::new(move |leader| viewer.set_leader(leader)));
+        Ok(self.mesh.start(runtime)?)
+    }
+
+    /// If this node leads, lets another do so.
+    pub(crate) fn hand_over(&self) {
+        self.replica.hand_over();
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        // On a thread of its own, as the caller may be inside another runtime.
+        let runtime = self.runtime.take();
+        let stopping = thread::Builder::new().name(THREAD_NAME.into()).spawn(|| drop(runtime));
+        if !stopping.is_ok_and(|thread| thread.join().is_ok()) {
+            log::error!("the cluster's threads did not stop cleanly");
+        }
+    }
+}
+
+fn mesh_settings(config: &Config, listener: TcpListener, clients: SocketAddr) -> Result<mesh::Settings, Error> {
+    let bound = listener.local_addr()?;
+    let fail = |text: &str| Err(Error::Config(format!("`cluster_listen` is {bound}, {text}")));
+    let address = match &config.cluster_advertise {
+        Some(address) => address.clone(),
+        None if bound.ip().is_unspecified() => return fail("which other nodes cannot dial: set `cluster_advertise`"),
+        None => bound.to_string(),
+    };
+    let secret = match &config.cluster_secret {
+        Some(secret) => secret.0.clone(),
+        None if bound.ip().is_loopback() => String::new(),
+        None => return fail("beyond loopback: give every node the same `cluster_secret`"),
+    };
+    let client_address = config.advertise.clone().unwrap_or_else(|| match address.rsplit_once(':') {
+        Some((host, _)) if clients.ip().is_unspecified() => format!("{host}:{}", clients.port()),
+        _ => clients.to_string(),
+    });
+    let files = config.cluster_tls_cert.clone().zip(config.cluster_tls_key.clone());
+    let tls = files.zip(config.cluster_tls_ca.clone()).map(|((cert, key), ca)| mesh::Tls { cert, key, ca });
+    Ok(mesh::Settings { listener, address, client_address, secret, tls })
+}
