@@ -24,6 +24,14 @@ impl Clock {
         wall_ms.max(steady_ms)
     }
 
+    /// Keeps up with a time that another node has stamped.
+    #[cfg(feature = "cluster")]
+    pub(super) fn advance(&self, time_ms: u64) {
+        if time_ms > self.now_ms() {
+            *self.0.lock() = (Instant::now(), time_ms);
+        }
+    }
+
     #[cfg(test)]
     pub(super) fn skip(&self, ms: u64) {
         self.0.lock().1 += ms;

@@ -9,6 +9,8 @@ use std::sync::Arc;
 pub(super) const DRAFT: &str = "draft";
 pub(super) static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 const LOCK: &str = "lock";
+/// The file that only a cluster's node has.
+pub(super) const NODE: &str = "node";
 
 pub(super) trait Disk: Send + Sync {
     /// Every file's name and size.

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `threads` | The queues, the writer's thread and the reader's |
 //! | `writer` | Decides what to propose, commits it, applies it; snapshots and retention |
+//! | `node` | The same files as a cluster's node keeps them |
 //! | `fetch` | Answers whatever only reads |
 //! | `verify` | Checks and salvages a directory that no broker has open |
 //! | `shard`, `snapshot` | A log and its state together, and how they are recovered |
@@ -15,6 +16,8 @@ mod clock;
 mod disk;
 mod fetch;
 mod log;
+#[cfg(feature = "cluster")]
+pub(crate) mod node;
 mod port;
 mod positions;
 mod settings;

@@ -1,6 +1,7 @@
 //! A log and the state that it has built.
 
 use std::io::{self, ErrorKind};
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -34,10 +35,12 @@ pub(super) struct Saved {
 }
 
 impl Shard {
-    /// Loads the snapshot, and applies the entries after it.
+    /// Loads the snapshot, and applies the entries after it. Those of a cluster are applied only
+    /// as far as the index `committed`.
     pub(super) fn recover(
         disk: &Arc<dyn Disk>,
         segment_bytes: u64,
+        committed: u64,
     ) -> io::Result<(Shard, Log, Saved)> {
         let open = |manifest: &Manifest| Log::open(disk.clone(), &manifest.segments, segment_bytes);
         let blank =
@@ -51,9 +54,10 @@ impl Shard {
             Err(error) => return Err(error),
         };
         let saved = Saved { index: state.applied().index, bytes };
-        log.purge(manifest.purged);
-        log.read(saved.index + 1, |entry| {
-            apply(&mut state, entry, &mut Effects::default()).map(drop)
+        log.purge(manifest.purge_point());
+        let end = if state.roster().is_some() { committed.saturating_add(1) } else { u64::MAX };
+        log.catalog().read(saved.index + 1..end, |entry| {
+            apply(&mut state, entry, &mut Effects::default()).map(|_| ControlFlow::Continue(()))
         })?;
         let clock = Clock::not_before(state.applied().time_ms);
         Ok((Shard { state: RwLock::new(state), catalog: log.catalog().clone(), clock }, log, saved))

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use niobus_codec::fields::{self, Fields, Malformed};
 
 use super::disk::{self, Access, Disk, damage};
-use super::log::{FORMAT, Span, check_format};
+use super::log::{FORMAT, Span, Stamp, check_format};
 use super::state::{Image, State};
 
 pub(super) const SNAPSHOT: &str = "snapshot";
@@ -16,6 +16,19 @@ niobus_codec::structures! {
     pub(super) struct Manifest {
         1 segments: Vec<Span>,
         2 purged: u64,
+        3 purged_term: u64,
+        4 purged_leader: u64,
+    }
+}
+
+impl Manifest {
+    pub(super) fn new(segments: Vec<Span>, purged: Stamp) -> Manifest {
+        let Stamp { index, term, leader, .. } = purged;
+        Manifest { segments, purged: index, purged_term: term, purged_leader: leader }
+    }
+
+    pub(super) fn purge_point(&self) -> Stamp {
+        Stamp { index: self.purged, term: self.purged_term, leader: self.purged_leader, time_ms: 0 }
     }
 }
 
@@ -27,6 +40,11 @@ pub(super) struct Snapshot {
 
 /// Returns the file's size.
 pub(super) fn write(disk: &dyn Disk, manifest: &Manifest, image: &Image) -> io::Result<u64> {
+    let bytes = encode(manifest, image);
+    disk::replace(disk, SNAPSHOT, &bytes).map(|_| bytes.len() as u64)
+}
+
+pub(super) fn encode(manifest: &Manifest, image: &Image) -> Vec<u8> {
     let mut listed = Vec::new();
     manifest.write_fields(&mut listed);
     let mut out = MAGIC.to_vec();
@@ -35,7 +53,7 @@ pub(super) fn write(disk: &dyn Disk, manifest: &Manifest, image: &Image) -> io::
     out.extend_from_slice(&listed);
     image.write_fields(&mut out);
     out.extend_from_slice(&crc32fast::hash(&out).to_be_bytes());
-    disk::replace(disk, SNAPSHOT, &out).map(|_| out.len() as u64)
+    out
 }
 
 pub(super) fn read(disk: &dyn Disk) -> io::Result<Option<Snapshot>> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use niobus_codec::Code;
 use parking_lot::{Condvar, Mutex};
 
-use super::disk::Directory;
+use super::disk::{Directory, NODE};
 use super::fetch::Fetcher;
 use super::port::{Backend, Event, Recovered, Request, Sink, Ticket};
 use super::settings::Settings;
@@ -46,7 +46,7 @@ struct Queues {
 
 /// The engine bounds what is outstanding.
 #[derive(Default)]
-struct Queue {
+pub(super) struct Queue {
     waiting: Mutex<Waiting>,
     filled: Condvar,
 }
@@ -62,7 +62,20 @@ impl Store {
     /// Creates the directory if need be, locks it, and recovers what it holds.
     pub(crate) fn open(dir: &Path, settings: Settings) -> Result<(Store, Recovered), String> {
         let directory = Directory::create(dir).map_err(|error| explain(dir, &error))?;
+        let of_a_node = || {
+            format!(
+                "the data directory {} belongs to a cluster's node: start it with its cluster \
+                 settings, or make a single broker's copy with `niobus admin verify --salvage`",
+                dir.display()
+            )
+        };
+        if dir.join(NODE).exists() {
+            return Err(of_a_node());
+        }
         let writer = Writer::open(Arc::new(directory), settings).map_err(|e| explain(dir, &e))?;
+        if writer.shard().state.read().roster().is_some() {
+            return Err(of_a_node());
+        }
         let recovered = writer.shard().recovered();
         let queues = Queues { disk_bytes: writer.disk_bytes().into(), ..Queues::default() };
         let life = Life { writer: Some(writer), threads: Vec::new() };
@@ -102,11 +115,8 @@ impl Store {
     /// submitted meanwhile is refused, and what is submitted afterwards gets no answer.
     pub(crate) fn stop(&self) -> Result<(), String> {
         let mut life = self.life.lock();
-        for queue in [&self.queues.writes, &self.queues.reads] {
-            let mut waiting = queue.waiting.lock();
-            waiting.left = waiting.left.or(Some(waiting.requests.len()));
-            queue.filled.notify_one();
-        }
+        self.queues.writes.close();
+        self.queues.reads.close();
         let mut result = Ok(());
         for thread in life.threads.drain(..) {
             // The sink may own the last handle to the store, and drop it on one of its threads.
@@ -172,7 +182,7 @@ fn write(mut writer: Writer, queues: &Queues, sink: &Sink) -> io::Result<()> {
     result
 }
 
-fn read(mut fetcher: Fetcher, queue: &Queue, sink: &Sink) -> io::Result<()> {
+pub(super) fn read(mut fetcher: Fetcher, queue: &Queue, sink: &Sink) -> io::Result<()> {
     while let Some(requests) = queue.most_urgent_first().take(1, None) {
         for (ticket, request) in requests {
             sink(vec![Event::Answer(ticket, fetcher.answer(request))]);
@@ -186,6 +196,19 @@ fn read(mut fetcher: Fetcher, queue: &Queue, sink: &Sink) -> io::Result<()> {
 }
 
 impl Queue {
+    #[cfg(feature = "cluster")]
+    pub(super) fn push(&self, request: (Ticket, Request)) {
+        self.waiting.lock().requests.push_back(request);
+        self.filled.notify_one();
+    }
+
+    /// What is waiting will still be served.
+    pub(super) fn close(&self) {
+        let mut waiting = self.waiting.lock();
+        waiting.left = waiting.left.or(Some(waiting.requests.len()));
+        self.filled.notify_one();
+    }
+
     /// Waits for requests, or returns none after `patience`. `None` once it is time to stop.
     fn take(&self, count_max: usize, patience: Option<Duration>) -> Option<Vec<(Ticket, Request)>> {
         let mut waiting = self.waiting.lock();

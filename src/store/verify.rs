@@ -190,6 +190,7 @@ impl Survey {
 
     fn note_lost_entries(&mut self, end_index: u64) {
         let (first, last) = (self.state.applied().index + 1, end_index - 1);
+        self.state.forgive_gaps();
         self.findings.push(format!("entries {first} to {last} are lost, and in no snapshot"));
     }
 
@@ -223,9 +224,11 @@ impl Survey {
         if let Some(target) = target {
             let mut image = self.state.image();
             let index = image.applied.index.max(self.next.0 - 1);
-            image.applied = Stamp { index, ..image.applied };
+            // The copy is a single broker's, whatever the original was.
+            image.applied = Stamp { index, time_ms: image.applied.time_ms, ..Stamp::default() };
+            (image.roster, image.streams) = (None, Vec::new());
             copies.push(log::create_empty(target, index + 1, next_sequence)?);
-            snapshot::write(target, &Manifest { segments: copies, purged: index }, &image)?;
+            snapshot::write(target, &Manifest::new(copies, image.applied), &image)?;
         }
         let (messages, durables) = (self.state.all_existing().len(), self.state.durables().count());
         Ok(Verified { messages, durables: durables as u64, damage })

@@ -1,14 +1,14 @@
 //! Which segments there are and what lies where in them, shared by the writer and the readers.
 
 use std::io;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::entry::{Entry, SEGMENT_HEADER_BYTES, SegmentHeader};
 use super::scan::{Scanner, Step};
-use crate::store::disk::{Access, Disk, File};
+use crate::store::disk::{Access, Disk, File, damage};
 
 /// A mark takes 32 bytes, so 16 GiB of log that has all been read takes 8 MiB.
 const MARK_EVERY_BYTES: u64 = 64 << 10;
@@ -136,6 +136,44 @@ impl Segment {
 impl Catalog {
     pub(in crate::store) fn spans(&self) -> Vec<Span> {
         self.segments.lock().iter().map(|segment| segment.span).collect()
+    }
+
+    /// The segments as far as the entry `index`, which no cut can change once that is committed.
+    pub(in crate::store) fn spans_through(&self, index: u64) -> Vec<Span> {
+        let mut spans = self.spans();
+        spans.retain(|span| span.first_index <= index + 1);
+        if let Some(last) = spans.last_mut() {
+            last.end_index = last.end_index.min(index + 1);
+        }
+        spans
+    }
+
+    /// Visits the entries that there are at `indexes`, which lie past the purge point.
+    pub(in crate::store) fn read(
+        &self,
+        indexes: Range<u64>,
+        mut visit: impl FnMut(&Entry<'_>) -> io::Result<ControlFlow<()>>,
+    ) -> io::Result<()> {
+        let _unchanged = self.edition.read();
+        let mut index = indexes.start;
+        while index < indexes.end
+            && let Some(span) = self.find(|span| span.end_index <= index)
+        {
+            let mut scanner = self.scan(&span, |mark| mark.index <= index)?;
+            while index < span.end_index.min(indexes.end) {
+                match scanner.step()? {
+                    Step::Whole { entry, .. } if entry.stamp.index < index => {}
+                    Step::Whole { entry, .. } if entry.stamp.index == index => {
+                        if visit(&entry)?.is_break() {
+                            return Ok(());
+                        }
+                        index += 1;
+                    }
+                    _ => return Err(damage(format!("{} lacks entry {index}", span.name()))),
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The first segment that is not `before` what is sought.

@@ -13,7 +13,7 @@ const MAGIC: &[u8; 8] = b"niobuslg";
 niobus_codec::structures! {
     /// Which entry this is, who proposed it and when.
     #[derive(Copy)]
-    pub(in crate::store) struct Stamp {
+    pub(crate) struct Stamp {
         /// Counts entries from 1.
         1 index: u64,
         /// Raft's term, and its leader's node. Both are 0 for a broker that is alone.

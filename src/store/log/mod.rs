@@ -8,6 +8,8 @@ mod catalog;
 mod entry;
 mod reader;
 mod recover;
+#[cfg(feature = "cluster")]
+mod replace;
 mod scan;
 mod sparse;
 
@@ -17,7 +19,8 @@ use std::sync::Arc;
 use super::disk::{self, Access, DRAFT, File, damage};
 use catalog::Segment;
 pub(super) use catalog::{Catalog, Span, segment_name, segments_among};
-pub(super) use entry::{ENTRY_HEADER_BYTES, Entry, FORMAT, Stamp, check_format};
+pub(crate) use entry::Stamp;
+pub(super) use entry::{ENTRY_HEADER_BYTES, Entry, FORMAT, check_format};
 use entry::{SEGMENT_HEADER_BYTES, SegmentHeader};
 pub(super) use reader::{Message, Reader, Reading};
 pub(super) use scan::{Scanner, Step};
@@ -37,7 +40,7 @@ pub(super) struct Log {
     tail: Tail,
     sealed_bytes: u64,
     /// No entry up to this index will be asked for by its index.
-    purged: u64,
+    purged: Stamp,
     /// A cut or a roll that failed, and must succeed before anything more is written.
     cut_owed: Option<u64>,
     roll_owed: bool,
@@ -159,25 +162,14 @@ impl Log {
     }
 
     /// Visits the entries from `index` on, which lies past the purge point.
+    #[cfg(test)]
     pub(super) fn read(
         &self,
-        mut index: u64,
+        index: u64,
         mut visit: impl FnMut(&Entry<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
-        while let Some(span) = self.catalog.find(|span| span.end_index <= index) {
-            let mut scanner = self.catalog.scan(&span, |mark| mark.index <= index)?;
-            while index < span.end_index {
-                match scanner.step()? {
-                    Step::Whole { entry, .. } if entry.stamp.index < index => {}
-                    Step::Whole { entry, .. } if entry.stamp.index == index => {
-                        visit(&entry)?;
-                        index += 1;
-                    }
-                    _ => return Err(damage(format!("{} lacks entry {index}", span.name()))),
-                }
-            }
-        }
-        Ok(())
+        self.catalog
+            .read(index..u64::MAX, |entry| visit(entry).map(std::ops::ControlFlow::Continue))
     }
 
     /// Seals the last segment, unless it is empty, and starts another.
@@ -205,12 +197,14 @@ impl Log {
         Ok(())
     }
 
-    /// Gives up reading by index up to `index`. The messages stay.
-    pub(super) fn purge(&mut self, index: u64) {
-        self.purged = self.purged.max(index);
+    /// Gives up reading by index up to this entry. The messages stay.
+    pub(super) fn purge(&mut self, through: Stamp) {
+        if through.index > self.purged.index {
+            self.purged = through;
+        }
     }
 
-    pub(super) fn purged(&self) -> u64 {
+    pub(super) fn purged(&self) -> Stamp {
         self.purged
     }
 
@@ -218,7 +212,7 @@ impl Log {
     pub(super) fn archive(&self) -> Vec<Span> {
         let mut spans = self.catalog.spans();
         spans.pop();
-        spans.retain(|span| span.end_index <= self.purged + 1);
+        spans.retain(|span| span.end_index <= self.purged.index + 1);
         spans
     }
 

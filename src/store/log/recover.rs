@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::catalog::{Catalog, Segment, Span, segment_name, segments_among};
-use super::entry::SegmentHeader;
+use super::entry::{SegmentHeader, Stamp};
 use super::scan::{Scanner, Step};
 use super::{Log, Tail};
 use crate::store::disk::{Access, DRAFT, Disk, File, damage};
@@ -89,7 +89,7 @@ impl Log {
             segment_bytes,
             tail,
             sealed_bytes: 0,
-            purged: 0,
+            purged: Stamp::default(),
             cut_owed: None,
             roll_owed: false,
             buffer: Vec::new(),

@@ -6,6 +6,7 @@ use std::ops::Range;
 use niobus_codec::fields::{self, Fields, Malformed};
 use niobus_codec::structures;
 
+use super::cluster::Members;
 use crate::store::port::DurableSpec;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +22,7 @@ pub(in crate::store) enum Command {
     /// Ends every time to live that is due at the entry's time.
     Expire,
     Trim(Trimming),
+    Members(Members),
 }
 
 /// Who numbered an entry's messages, and how.
@@ -100,10 +102,11 @@ impl Command {
             Command::Adopt(adoption) => tagged(6, adoption),
             Command::Expire => vec![7],
             Command::Trim(trimming) => tagged(8, trimming),
+            Command::Members(members) => tagged(9, members),
         }
     }
 
-    pub(super) fn parse(bytes: &[u8]) -> Result<Command, Malformed> {
+    pub(in crate::store) fn parse(bytes: &[u8]) -> Result<Command, Malformed> {
         let Some((kind, mut rest)) = bytes.split_first() else { return Ok(Command::Nothing) };
         Ok(match kind {
             1 => Command::Append(Numbering {
@@ -118,6 +121,7 @@ impl Command {
             6 => Command::Adopt(Fields::read_fields(rest)?),
             7 => Command::Expire,
             8 => Command::Trim(Fields::read_fields(rest)?),
+            9 => Command::Members(Fields::read_fields(rest)?),
             _ => return Err(Malformed("its command is unknown")),
         })
     }

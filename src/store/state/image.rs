@@ -5,6 +5,7 @@ use niobus_codec::fields::{self, Malformed, Scalar};
 use niobus_codec::record::Record;
 use niobus_codec::structures;
 
+use super::cluster::{Roster, Stream, Streams};
 use super::command::{Creation, Failure, Run};
 use super::producers::{Place, Producer};
 use super::{Durable, Retained, State};
@@ -23,6 +24,8 @@ structures! {
         7 producers: Vec<ProducerImage>,
         8 retained: Vec<RetainedImage>,
         9 expiring: Vec<ExpiringImage>,
+        10 roster: Option<Roster>,
+        11 streams: Vec<Stream>,
     }
 
     pub(in crate::store) struct DurableImage {
@@ -89,6 +92,8 @@ impl State {
             producers: self.producers.iter().map(producer_image).collect(),
             retained: retained.collect(),
             expiring: expiring.collect(),
+            roster: self.roster.clone(),
+            streams: self.streams.image(),
         }
     }
 
@@ -99,6 +104,8 @@ impl State {
             floor: image.floor,
             void: image.void.0,
             expiring: image.expiring.into_iter().map(|set| (set.due_ms, set.sequences.0)).collect(),
+            roster: image.roster,
+            streams: Streams::restore(image.streams),
             ..State::new(image.shard)
         };
         for image in image.durables {

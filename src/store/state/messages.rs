@@ -11,7 +11,7 @@ use super::{Effects, Retained, State};
 use crate::refusal::Refusal;
 use crate::routing::Facts;
 use crate::store::log::Entry;
-use crate::store::port::{Answer, Placed};
+use crate::store::port::{Answer, Event, Placed, StoredRun};
 use crate::store::positions::Positions;
 
 /// Retained values are in memory and in every snapshot.
@@ -63,6 +63,17 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    /// Where an append that has been stored went, as far as that is remembered.
+    #[cfg(feature = "cluster")]
+    pub(in crate::store) fn recall(&self, numbering: &Numbering, count: u32) -> Vec<Placed> {
+        let placed = |verdict: super::Verdict| Placed {
+            count: verdict.count as u32,
+            position: verdict.sequence.map(|sequence| self.position(sequence)),
+            duplicate: true,
+        };
+        self.producers.recall(numbering, count.into()).into_iter().map(placed).collect()
     }
 
     /// For salvage: gives up every message not `found`, and goes on at `next_sequence`.
@@ -155,6 +166,12 @@ impl State {
             }
             if envelope.retain {
                 let bytes = Bytes::copy_from_slice(&before[..before.len() - rest.len()]);
+                if let Some(now_ms) = effects.retained_at_ms {
+                    let (first, age_ms) = (self.position(sequence), now_ms.saturating_sub(time_ms));
+                    let records = bytes.clone();
+                    let run = StoredRun { first, count: 1, failures: 0, age_ms, records };
+                    effects.events.push(Event::Retained(run));
+                }
                 let value = Retained { sequence, time_ms, record: bytes };
                 self.retain(topic, (!record.body.is_empty()).then_some(value));
             }

@@ -2,6 +2,7 @@
 //!
 //! It reads no clock and does no I/O, and the same entries always give the same state.
 
+pub(super) mod cluster;
 mod command;
 mod durable;
 mod durables;
@@ -20,6 +21,7 @@ use super::port::{Answer, DurableId, Event};
 use super::positions::{self, Positions};
 use crate::refusal::Refusal;
 use crate::routing::Router;
+use cluster::{Roster, Standing, Streams, Turn};
 pub(super) use command::{
     Adoption, Command, Creation, Failure, Naming, Numbering, Run, Settlement, Trimming,
 };
@@ -45,6 +47,9 @@ pub(super) struct State {
     retained: BTreeMap<Vec<u8>, Retained>,
     /// Messages with a time to live, by a time at which it has ended.
     expiring: BTreeMap<u64, Positions>,
+    /// `None` for a broker that is alone.
+    roster: Option<Roster>,
+    streams: Streams,
 
     // The rest follows from the above, or is scratch space.
     names: BTreeMap<String, DurableId>,
@@ -68,6 +73,8 @@ pub(super) struct Effects {
     pub(super) events: Vec<Event>,
     /// Durables with more pending at their end. May repeat.
     pub(super) grown: Vec<DurableId>,
+    /// The present time, if changes of retained values are to be told.
+    pub(super) retained_at_ms: Option<u64>,
 }
 
 impl State {
@@ -82,6 +89,8 @@ impl State {
             producers: Producers::default(),
             retained: BTreeMap::new(),
             expiring: BTreeMap::new(),
+            roster: None,
+            streams: Streams::default(),
             names: BTreeMap::new(),
             router: Router::new(),
             adopting: Vec::new(),
@@ -97,9 +106,14 @@ impl State {
         entry: &Entry<'_>,
         effects: &mut Effects,
     ) -> Result<Result<Answer, Refusal>, Malformed> {
-        let command = Command::parse(entry.command)?;
+        let (turn, command) = Turn::split(entry.command)?;
+        let command = Command::parse(command)?;
         self.applied = entry.stamp;
         self.next_sequence = entry.sequences().end;
+        if turn.is_some_and(|turn| self.streams.take(turn, entry.stamp.index) != Standing::Due) {
+            self.void.insert_range(entry.sequences());
+            return Ok(Ok(Answer::Done));
+        }
         let mut outcome = Ok(());
         match command {
             Command::Nothing => {}
@@ -111,6 +125,7 @@ impl State {
             Command::Adopt(adoption) => self.adopt(&adoption, effects),
             Command::Expire => self.expire(),
             Command::Trim(trimming) => self.trim(trimming.floor),
+            Command::Members(members) => self.set_members(members),
         }
         Ok(outcome.map(|()| Answer::Done))
     }

@@ -73,6 +73,20 @@ impl Producers {
         self.forget(time_ms);
     }
 
+    #[cfg(feature = "cluster")]
+    pub(super) fn recall(&self, numbering: &Numbering, count: u64) -> Vec<Verdict> {
+        let forgotten = Producer::default();
+        let producer = self.by_id.get(&numbering.producer).unwrap_or(&forgotten);
+        let mut numbers = numbering.first..numbering.first.saturating_add(count);
+        let mut verdicts = Vec::new();
+        while !numbers.is_empty() {
+            let verdict = producer.recall(numbers.clone());
+            numbers.start += verdict.count;
+            verdicts.push(verdict);
+        }
+        verdicts
+    }
+
     pub(super) fn has_room_for(&self, numbering: &Numbering) -> bool {
         self.by_id.get(&numbering.producer).is_none_or(|producer| {
             let first_gap = producer.gaps.front().filter(|_| producer.gaps.len() >= GAPS_MAX);

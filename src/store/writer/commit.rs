@@ -36,13 +36,8 @@ impl Writer {
             return Ok(Committed::default());
         }
         let time_ms = self.shard.clock.now_ms();
-        self.log.prepare()?;
+        self.prepare_tail(time_ms)?;
         let tail = *self.log.tail();
-        let age_ms_max =
-            (self.settings.retention_ms() / SEGMENT_AGE_DIVISOR).max(SEGMENT_AGE_MS_MIN);
-        if tail.messages > 0 && time_ms.saturating_sub(tail.first_time_ms) > age_ms_max {
-            self.log.roll()?;
-        }
         let stamp = Stamp { index: tail.end_index, term: 0, leader: 0, time_ms };
         let committed = Committed { stamp, sequence: tail.end_sequence };
         let mut place = committed;
@@ -60,5 +55,17 @@ impl Writer {
             self.trouble = None;
         }
         written.map(|()| committed)
+    }
+
+    /// Makes the last segment one that can take entries at this time.
+    pub(super) fn prepare_tail(&mut self, time_ms: u64) -> io::Result<()> {
+        self.log.prepare()?;
+        let tail = self.log.tail();
+        let age_ms_max =
+            (self.settings.retention_ms() / SEGMENT_AGE_DIVISOR).max(SEGMENT_AGE_MS_MIN);
+        if tail.messages > 0 && time_ms.saturating_sub(tail.first_time_ms) > age_ms_max {
+            self.log.roll()?;
+        }
+        Ok(())
     }
 }

@@ -3,7 +3,9 @@
 //! second knows that this broker is alone.
 
 mod commit;
-mod propose;
+#[cfg(feature = "cluster")]
+pub(super) mod node;
+pub(super) mod propose;
 mod reserve;
 mod upkeep;
 
@@ -48,6 +50,17 @@ pub(super) struct Writer {
     damaged: Vec<u64>,
     /// The failure last logged, so that one that lasts takes one line.
     trouble: Option<String>,
+    /// `None` for a broker that is alone.
+    role: Option<Role>,
+}
+
+/// In a cluster, upkeep can neither commit nor purge by itself. It asks.
+struct Role {
+    leading: bool,
+    /// The one command that upkeep waits for.
+    asked: Option<Command>,
+    /// The index up to which retention would like the log purged.
+    purge_wanted: u64,
 }
 
 /// A command on its way into the log, or a request that was refused and waits for its turn to be
@@ -82,7 +95,12 @@ impl Proposal {
 
 impl Writer {
     pub(super) fn open(disk: Arc<dyn Disk>, settings: Settings) -> io::Result<Writer> {
-        let (shard, log, saved) = Shard::recover(&disk, settings.fitted_segment_bytes())?;
+        Writer::open_through(disk, settings, 0)
+    }
+
+    fn open_through(disk: Arc<dyn Disk>, settings: Settings, committed: u64) -> io::Result<Writer> {
+        let (shard, log, saved) =
+            Shard::recover(&disk, settings.fitted_segment_bytes(), committed)?;
         Ok(Writer {
             shard: Arc::new(shard),
             reserve: Reserve::open(disk.clone())?,
@@ -99,6 +117,7 @@ impl Writer {
             nothing_to_free_at: None,
             damaged: Vec::new(),
             trouble: None,
+            role: None,
         })
     }
 
@@ -169,6 +188,10 @@ impl Writer {
 
     /// Commits and applies a command of the store's own.
     fn enact(&mut self, command: &Command) -> io::Result<()> {
+        if let Some(role) = &mut self.role {
+            role.asked.get_or_insert_with(|| command.clone());
+            return Ok(());
+        }
         let batch = [Proposal::new(None, Kind::Other, command)];
         let committed = self.with_reserve(|writer| writer.commit(&batch))?;
         self.apply(&batch, committed);
@@ -176,7 +199,7 @@ impl Writer {
     }
 
     fn take_events(&mut self) -> Vec<Event> {
-        let Effects { mut events, mut grown } = std::mem::take(&mut self.effects);
+        let Effects { mut events, mut grown, .. } = std::mem::take(&mut self.effects);
         if !grown.is_empty() {
             grown.sort_unstable();
             grown.dedup();

@@ -10,8 +10,9 @@ use crate::refusal::Refusal;
 use crate::routing::Selector;
 use crate::store::disk::is_full;
 use crate::store::fetch;
-use crate::store::log::ENTRY_HEADER_BYTES;
+use crate::store::log::{ENTRY_HEADER_BYTES, Reader};
 use crate::store::port::{Append, Request, Settle, Ticket};
+use crate::store::shard::Shard;
 use crate::store::state::{Command, Creation, Failure, Naming, Numbering, Run, Settlement, State};
 
 /// At this many, the older half is dropped: those producers have long gone.
@@ -20,10 +21,10 @@ const REASON_BYTES_MAX: usize = 256;
 
 /// Producers that have been refused, each with the round and the refusal.
 #[derive(Default)]
-pub(super) struct Barriers(IndexMap<[u8; 16], (u64, Refusal)>);
+pub(crate) struct Barriers(IndexMap<[u8; 16], (u64, Refusal)>);
 
 impl Barriers {
-    fn check(&mut self, producer: &[u8; 16], round: u64) -> Result<(), Refusal> {
+    pub(crate) fn check(&mut self, producer: &[u8; 16], round: u64) -> Result<(), Refusal> {
         match self.0.get(producer) {
             Some((refused, refusal)) if round <= *refused => return Err(refusal.clone()),
             Some(_) => drop(self.0.swap_remove(producer)),
@@ -32,7 +33,7 @@ impl Barriers {
         Ok(())
     }
 
-    fn raise(&mut self, producer: [u8; 16], round: u64, refusal: &Refusal) {
+    pub(crate) fn raise(&mut self, producer: [u8; 16], round: u64, refusal: &Refusal) {
         if self.0.len() >= BARRIERS_MAX {
             self.0.drain(..BARRIERS_MAX / 2);
         }
@@ -51,7 +52,7 @@ impl Writer {
                 if matches!(request, Request::Settle(_)) { Kind::Settle } else { Kind::Other };
             batch.push(match request {
                 Request::Append(append) => self.propose_append(ticket, append, &mut room),
-                request => match self.command_for(request) {
+                request => match command_for(&self.shard, &mut self.reader, request) {
                     Ok(command) => Proposal::new(Some(ticket), kind, &command),
                     Err(refusal) => Proposal {
                         refusal: Some(refusal),
@@ -96,10 +97,7 @@ impl Writer {
         let blank = Proposal::new(Some(ticket), kind, &Command::Append(numbering));
         let mut proposal = Proposal { count, records, ..blank };
         let admitted = self.barriers.check(&producer, round).and_then(|()| {
-            if first.checked_add(count.into()).is_none() {
-                return Err(Refusal::new(Code::BadCall, "a producer's number is too large"));
-            }
-            self.shard.state.read().check_room(&numbering, &proposal.records)?;
+            check_append(&self.shard, &numbering, count, &proposal.records)?;
             let bytes =
                 (ENTRY_HEADER_BYTES + proposal.command.len() + proposal.records.len()) as u64;
             self.take_room(bytes, room)
@@ -114,7 +112,7 @@ impl Writer {
     }
 
     /// `taken` is what earlier appends of this commit have taken, or why nothing more fits.
-    fn take_room(
+    pub(super) fn take_room(
         &mut self,
         bytes: u64,
         taken: &mut Option<Result<u64, Refusal>>,
@@ -154,25 +152,42 @@ impl Writer {
         self.report(format!("{cause}: refusing messages that must be stored"));
         Refusal::new(Code::StoreFull, text)
     }
+}
 
-    fn command_for(&mut self, request: Request) -> Result<Command, Refusal> {
-        match request {
-            Request::Create { spec, from } => {
-                Selector::new(&spec.pattern, &spec.filter)?;
-                let reading = self.reader.begin(&self.shard.catalog);
-                let from = from.map(|start| fetch::locate(&self.shard, &reading, start));
-                Ok(Command::Create(Creation::new(spec, from.transpose()?)))
-            }
-            Request::Delete { name } => Ok(Command::Delete(Naming { name, ..Naming::default() })),
-            Request::Settle(settle) => Ok(settlement(&self.shard.state.read(), settle)),
-            Request::Revive { name, position, discard } => {
-                // No message has the sequence number 0.
-                let only = position.map(|at| self.shard.state.read().sequence(at).unwrap_or(0));
-                Ok(Command::Revive(Naming { name, only, discard }))
-            }
-            _ => Err(Refusal::new(Code::BadCall, "the store's writer takes only changes")),
+/// For any change but an append. Only a durable with a start reads the log.
+pub(in crate::store) fn command_for(
+    shard: &Shard,
+    reader: &mut Reader,
+    request: Request,
+) -> Result<Command, Refusal> {
+    match request {
+        Request::Create { spec, from } => {
+            Selector::new(&spec.pattern, &spec.filter)?;
+            let from = from.map(|start| fetch::locate(shard, &reader.begin(&shard.catalog), start));
+            Ok(Command::Create(Creation::new(spec, from.transpose()?)))
         }
+        Request::Delete { name } => Ok(Command::Delete(Naming { name, ..Naming::default() })),
+        Request::Settle(settle) => Ok(settlement(&shard.state.read(), settle)),
+        Request::Revive { name, position, discard } => {
+            // No message has the sequence number 0.
+            let only = position.map(|at| shard.state.read().sequence(at).unwrap_or(0));
+            Ok(Command::Revive(Naming { name, only, discard }))
+        }
+        _ => Err(Refusal::new(Code::BadCall, "the store's writer takes only changes")),
     }
+}
+
+/// Whether the state can take an append.
+pub(in crate::store) fn check_append(
+    shard: &Shard,
+    numbering: &Numbering,
+    count: u32,
+    records: &[u8],
+) -> Result<(), Refusal> {
+    if numbering.first.checked_add(count.into()).is_none() {
+        return Err(Refusal::new(Code::BadCall, "a producer's number is too large"));
+    }
+    shard.state.read().check_room(numbering, records)
 }
 
 pub(super) fn failed(error: &io::Error) -> Refusal {

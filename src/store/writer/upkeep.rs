@@ -27,7 +27,9 @@ impl Writer {
     /// How long until [`Writer::tend`] has something to do, if ever.
     pub(in crate::store) fn idle_for(&self) -> Option<Duration> {
         let state = self.shard.state.read();
-        let due_ms = if state.adopter().is_some() || !self.unsettled.is_empty() {
+        let due_ms = if !self.decides() {
+            self.review_ms
+        } else if state.adopter().is_some() || !self.unsettled.is_empty() {
             0
         } else {
             self.review_ms.min(state.next_expiry_ms().unwrap_or(u64::MAX))
@@ -75,11 +77,12 @@ impl Writer {
     pub(super) fn snapshot(&mut self, leaving: &[Span]) -> io::Result<()> {
         self.with_reserve(|writer| writer.log.prepare())?;
         self.log.sync()?;
-        let mut segments = self.log.catalog().spans();
+        let applied = self.shard.state.read().applied().index;
+        let mut segments = self.log.catalog().spans_through(applied);
         segments.retain(|span| {
             leaving.binary_search_by_key(&span.first_index, |span| span.first_index).is_err()
         });
-        let manifest = Manifest { segments, purged: self.log.purged() };
+        let manifest = Manifest::new(segments, self.log.purged());
         self.shard.state.write().compact();
         let image = self.shard.state.read().image();
         let bytes =
@@ -88,15 +91,20 @@ impl Writer {
         Ok(())
     }
 
+    /// Whether it is for this writer to expire, adopt and trim just now.
+    fn decides(&self) -> bool {
+        self.role.as_ref().is_none_or(|role| role.leading && role.asked.is_none())
+    }
+
     fn expire(&mut self, now_ms: u64) -> io::Result<()> {
         let due = self.shard.state.read().next_expiry_ms().is_some_and(|at_ms| at_ms <= now_ms);
-        if due { self.enact(&Command::Expire) } else { Ok(()) }
+        if due && self.decides() { self.enact(&Command::Expire) } else { Ok(()) }
     }
 
     /// Searches the next part of the past for a new durable.
     fn adopt(&mut self) -> io::Result<()> {
         let state = self.shard.state.read();
-        let Some((id, durable)) = state.adopter() else { return Ok(()) };
+        let Some((id, durable)) = state.adopter().filter(|_| self.decides()) else { return Ok(()) };
         let (selector, past) = (durable.selector.clone(), durable.adopting.clone());
         let mut sequences = state.existing(past.start, SCAN_MESSAGES_MAX);
         drop(state);
@@ -115,7 +123,9 @@ impl Writer {
     /// Takes a snapshot when a segment has been sealed, so that a start has little to apply. A
     /// large state waits until the log has grown by twice its size.
     fn save(&mut self) -> io::Result<()> {
-        if self.log.tail().first_index <= self.saved.index + 1 {
+        let (sealed, applied) =
+            (self.log.tail().first_index - 1, self.shard.state.read().applied());
+        if sealed <= self.saved.index || sealed > applied.index {
             return Ok(());
         }
         let spans = self.log.catalog().spans();
@@ -148,7 +158,9 @@ impl Writer {
                 floor = span.end_sequence;
             }
         }
-        self.trim(floor)?;
+        if self.decides() {
+            self.trim(floor)?;
+        }
         let more = self.reclaim(THIN_AT)?;
         let floor = self.shard.state.read().floor();
         let next = spans.iter().find(|span| span.messages > 0 && span.end_sequence > floor);
@@ -171,6 +183,10 @@ impl Writer {
         if span.messages > 0 {
             self.trim(span.end_sequence)?;
         }
+        if let Some(role) = &mut self.role {
+            let applied = self.shard.state.read().applied().index;
+            role.purge_wanted = role.purge_wanted.max(applied.min(span.end_index - 1));
+        }
         if span.first_index == self.log.tail().first_index {
             self.with_reserve(|writer| writer.log.roll())?;
         }
@@ -189,8 +205,16 @@ impl Writer {
     /// whether there were any.
     fn reclaim(&mut self, thin_at: u64) -> io::Result<bool> {
         let state = self.shard.state.read();
-        // No follower needs old entries, and the snapshot below replaces them for a restart.
-        self.log.purge(state.applied().index);
+        match &mut self.role {
+            // No follower needs old entries, and the snapshot below replaces them for a restart.
+            None => self.log.purge(state.applied()),
+            // A follower can catch up from the log for as long as retention keeps that anyway.
+            Some(role) => {
+                let spans = self.log.catalog().spans_through(state.applied().index);
+                let passed = spans.iter().rev().skip(1).find(|s| s.end_sequence <= state.floor());
+                role.purge_wanted = role.purge_wanted.max(passed.map_or(0, |s| s.end_index - 1));
+            }
+        }
         let mut spans = self.log.archive();
         spans.retain(|span| span.end_sequence <= state.floor() || span.messages == 0);
         if spans.is_empty() {

@@ -1,0 +1,193 @@
+//! A cluster's stored state, as nodes come, go, fall behind and lose their data.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use niobus::{Broker, Builder, NodeInfo, NodeRole};
+use niobus_client::{Message, Start, Subscribe};
+use tempfile::TempDir;
+
+use crate::stored::expect;
+use crate::support::proxy::Proxy;
+use crate::support::{PATIENCE, builder, client, eventually, next};
+
+/// Other nodes reach it through a proxy, which keeps its address across restarts.
+struct Node {
+    broker: Option<Broker>,
+    proxy: Proxy,
+    settings: Builder,
+    dir: TempDir,
+}
+
+impl Node {
+    fn new(dir: TempDir, settings: Builder) -> Node {
+        let placeholder = TcpListener::bind("127.0.0.1:0").unwrap();
+        let proxy = Proxy::to(placeholder.local_addr().unwrap());
+        let settings = settings.data_dir(dir.path()).stall_limit(PATIENCE);
+        let settings = settings.cluster_listen("127.0.0.1:0").cluster_advertise(proxy.address());
+        let mut node = Node { broker: None, proxy, settings, dir };
+        node.start();
+        node
+    }
+
+    fn start(&mut self) {
+        self.broker = Some(self.settings.clone().start().unwrap());
+        self.proxy.retarget(self.broker().cluster_addr().unwrap());
+        self.proxy.heal();
+    }
+
+    fn stop(&mut self) {
+        self.broker.take().unwrap().shutdown().unwrap();
+        self.proxy.go_down();
+    }
+
+    fn broker(&self) -> &Broker {
+        self.broker.as_ref().unwrap()
+    }
+
+    fn files(&self, pattern: &str) -> Vec<PathBuf> {
+        let all = fs::read_dir(self.dir.path()).unwrap().map(Result::unwrap);
+        let matching = all.filter(|file| file.file_name().to_str().unwrap().contains(pattern));
+        let mut paths: Vec<_> = matching.map(|file| file.path()).collect();
+        paths.sort();
+        paths
+    }
+
+    fn backlog(&self) -> Option<u64> {
+        self.broker().admin().durables().unwrap().first().map(|durable| durable.backlog)
+    }
+
+    fn leads(&self) -> bool {
+        let address = self.proxy.address().to_string();
+        let nodes = self.broker().admin().cluster().unwrap();
+        nodes.iter().any(|node| node.address == address && node.role == NodeRole::Leader)
+    }
+
+    /// Waits until this node sees `count` nodes, which all vote and have caught up.
+    fn await_voters(&self, count: usize) {
+        let votes = |node: &NodeInfo| node.role != NodeRole::Learner && node.lag == Some(0);
+        eventually("all nodes vote", || {
+            let nodes = self.broker().admin().cluster().unwrap();
+            nodes.len() == count && nodes.iter().all(|node| node.reachable && votes(node))
+        });
+    }
+
+    /// Expects exactly the numbers below `end` in this node's own copy.
+    fn expect_stored(&self, end: usize) {
+        let client = client(self.broker());
+        let replay = client.subscribe(Subscribe::to("t.>").start_at(Start::Beginning)).unwrap();
+        (0..end).for_each(|number| drop(expect(&replay, &number.to_string())));
+        eventually("the backlog is the same", || self.backlog() == Some(end as u64));
+    }
+}
+
+fn three(dir: TempDir, settings: Builder) -> [Node; 3] {
+    let first = Node::new(dir, settings.clone().bootstrap(true));
+    let joining = settings.join(first.proxy.address());
+    let join = || Node::new(TempDir::new().unwrap(), joining.clone());
+    let nodes = [first, join(), join()];
+    nodes.iter().for_each(|node| node.await_voters(3));
+    nodes
+}
+
+/// Stores the numbers for the durable `d`.
+fn publish(broker: &Broker, numbers: std::ops::Range<usize>) {
+    let client = client(broker);
+    drop(client.subscribe(Subscribe::to("t.>").durable("d")).unwrap());
+    let publish = |number: usize| client.publish_tracked(Message::new("t.a", number.to_string()));
+    for pending in numbers.map(publish).collect::<Vec<_>>() {
+        assert!(pending.unwrap().wait().unwrap().is_stored());
+    }
+}
+
+#[test]
+fn a_single_brokers_data_becomes_a_cluster_that_outlives_its_founder_and_a_restart() {
+    let dir = TempDir::new().unwrap();
+    let single = builder().data_dir(dir.path()).start().unwrap();
+    publish(&single, 0..100);
+    client(&single).publish_confirmed(Message::new("state", "old").retain()).unwrap();
+    single.shutdown().unwrap();
+    let joining = builder().data_dir(dir.path()).cluster_listen("127.0.0.1:0");
+    let unused = TcpListener::bind("127.0.0.1:0").unwrap();
+    let refusal = joining.join(unused.local_addr().unwrap()).start().err().unwrap();
+    assert!(refusal.to_string().contains("single broker's data"), "{refusal}");
+
+    let mut nodes = three(dir, builder());
+    publish(nodes[1].broker(), 100..200);
+    nodes[0].stop();
+    publish(nodes[2].broker(), 200..300);
+    for node in &nodes[1..] {
+        node.expect_stored(300);
+        assert_eq!(next(&client(node.broker()).subscribe("state").unwrap()).body(), b"old");
+    }
+    nodes[1..].iter_mut().for_each(Node::stop);
+    nodes.iter_mut().for_each(Node::start);
+    publish(nodes[0].broker(), 300..400);
+    nodes.iter().for_each(|node| node.expect_stored(400));
+}
+
+#[test]
+fn a_node_that_retention_has_left_behind_gets_a_snapshot_with_what_is_unacknowledged() {
+    let mut nodes = three(TempDir::new().unwrap(), builder().retention_size(512 << 10));
+    publish(nodes[0].broker(), 0..10);
+    nodes[2].stop();
+    publish(nodes[0].broker(), 10..20);
+    let client = client(nodes[0].broker());
+    for _ in 0..200 {
+        client.publish_confirmed(Message::new("bulk", vec![7; 16 << 10]).persistent()).unwrap();
+    }
+    for node in &nodes[..2] {
+        eventually("old entries go", || {
+            let sizes = node.files(".log").into_iter().filter_map(|path| path.metadata().ok());
+            sizes.map(|file| file.len()).sum::<u64>() < 1536 << 10
+        });
+    }
+    nodes[2].start();
+    nodes[2].await_voters(3);
+    publish(nodes[2].broker(), 20..30);
+    nodes[2].expect_stored(30);
+    nodes[2].stop();
+    assert_eq!(niobus::verify(nodes[2].dir.path()).unwrap().damage, [""; 0]);
+}
+
+#[test]
+fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
+    let mut nodes = three(TempDir::new().unwrap(), builder());
+    publish(nodes[0].broker(), 0..100);
+    nodes[0].stop();
+    fs::remove_dir_all(nodes[0].dir.path()).unwrap();
+    nodes[0].start();
+    nodes[0].await_voters(3);
+    nodes[0].expect_stored(100);
+
+    for (file, end) in [(".log", 200), ("snapshot", 300), ("node", 400)] {
+        nodes[1].stop();
+        let path = nodes[1].files(file).remove(0);
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[50] ^= 1;
+        fs::write(path, bytes).unwrap();
+        publish(nodes[0].broker(), end - 100..end);
+        nodes[1].start();
+        nodes.iter().for_each(|node| node.await_voters(3));
+        nodes[1].expect_stored(end);
+    }
+    assert_eq!(nodes[1].files("damaged-").len(), 3);
+}
+
+#[test]
+fn time_to_live_and_adoption_go_on_after_the_leader_is_removed() {
+    let mut nodes = Vec::from(three(TempDir::new().unwrap(), builder()));
+    let leader = nodes.remove(nodes.iter().position(Node::leads).unwrap());
+    let client = client(nodes[0].broker());
+    client.publish_confirmed(Message::new("t.a", "0").persistent()).unwrap();
+    nodes[0].broker().admin().remove_node(&leader.proxy.address().to_string()).unwrap();
+    nodes.iter().for_each(|node| node.await_voters(2));
+
+    let past = client.subscribe(Subscribe::to("t.>").durable("d").start_at(Start::Beginning));
+    expect(&past.unwrap(), "0");
+    let brief = Message::new("t.a", "brief").with_ttl(Duration::from_millis(500));
+    assert!(client.publish_confirmed(brief).unwrap().is_stored());
+    eventually("it expires", || nodes.iter().all(|node| node.backlog() == Some(1)));
+}
