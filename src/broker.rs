@@ -176,7 +176,8 @@ impl Builder {
         #[cfg(feature = "cluster")]
         let (node, store) = match config.cluster_listen.as_ref().zip(config.data_dir.as_deref()) {
             Some((listen, dir)) => {
-                let (node, found) = Node::open(&config, listen, local_addr, (dir, store_settings(&config)))?;
+                let (node, found) =
+                    Node::open(&config, listen, local_addr, (dir, store_settings(&config)))?;
                 let store = Some((node.store(), found));
                 (Some(node), store)
             }
@@ -246,7 +247,9 @@ type Opened = (Arc<dyn Backend>, Recovered);
 
 /// The store of a broker that is alone.
 fn open_store(config: &Config) -> Result<Option<Opened>, Error> {
-    let Some(dir) = config.data_dir.as_ref().filter(|_| config.cluster_listen.is_none()) else { return Ok(None) };
+    let Some(dir) = config.data_dir.as_ref().filter(|_| config.cluster_listen.is_none()) else {
+        return Ok(None);
+    };
     let (store, found) = Store::open(dir, store_settings(config)).map_err(Error::Store)?;
     Ok(Some((Arc::new(store), found)))
 }

@@ -121,7 +121,8 @@ codes! {
     StoreFailed = 314, "store-failed";
     /// A durable or group of that name exists with another pattern or filter.
     Mismatch = 315, "mismatch";
-    /// A live message was sent in a session that was lost, and may or may not have arrived.
+    /// A live message was sent in a session that was lost, and may or may not have arrived. Or a
+    /// node without a majority delivered it live, and cannot tell whether a durable wanted it.
     OutcomeUnknown = 316, "outcome-unknown";
     /// The delivery belongs to a session or subscription that has ended. It will come again.
     Stale = 317, "stale";

@@ -35,7 +35,8 @@ impl Node {
         clients: SocketAddr,
         (dir, store): (&Path, Settings),
     ) -> Result<(Node, Recovered), Error> {
-        let listener = TcpListener::bind(listen).map_err(|cause| Error::Listen { address: listen.into(), cause })?;
+        let listener = TcpListener::bind(listen)
+            .map_err(|cause| Error::Listen { address: listen.into(), cause })?;
         let local_addr = listener.local_addr()?;
         let settings = mesh_settings(config, listener, clients)?;
         let founding = config.join.clone().map_or(Founding::Bootstrap, Founding::Join);
@@ -63,7 +64,11 @@ impl Node {
         let viewer = Arc::new(Viewer::new(driver));
         mesh::Listener::topology(&*viewer, &self.mesh.topology());
         self.mesh.listen(viewer.clone());
-        self.replica.attach(self.mesh.clone(), runtime.clone(), Arc::new(move |leader| viewer.set_leader(leader)));
+        self.replica.attach(
+            self.mesh.clone(),
+            runtime.clone(),
+            Arc::new(move |leader| viewer.set_leader(leader)),
+        );
         Ok(self.mesh.start(runtime)?)
     }
 
@@ -84,12 +89,18 @@ impl Drop for Node {
     }
 }
 
-fn mesh_settings(config: &Config, listener: TcpListener, clients: SocketAddr) -> Result<mesh::Settings, Error> {
+fn mesh_settings(
+    config: &Config,
+    listener: TcpListener,
+    clients: SocketAddr,
+) -> Result<mesh::Settings, Error> {
     let bound = listener.local_addr()?;
     let fail = |text: &str| Err(Error::Config(format!("`cluster_listen` is {bound}, {text}")));
     let address = match &config.cluster_advertise {
         Some(address) => address.clone(),
-        None if bound.ip().is_unspecified() => return fail("which other nodes cannot dial: set `cluster_advertise`"),
+        None if bound.ip().is_unspecified() => {
+            return fail("which other nodes cannot dial: set `cluster_advertise`");
+        }
         None => bound.to_string(),
     };
     let secret = match &config.cluster_secret {
@@ -97,11 +108,18 @@ fn mesh_settings(config: &Config, listener: TcpListener, clients: SocketAddr) ->
         None if bound.ip().is_loopback() => String::new(),
         None => return fail("beyond loopback: give every node the same `cluster_secret`"),
     };
-    let client_address = config.advertise.clone().unwrap_or_else(|| match address.rsplit_once(':') {
-        Some((host, _)) if clients.ip().is_unspecified() => format!("{host}:{}", clients.port()),
-        _ => clients.to_string(),
-    });
+    let client_address =
+        config.advertise.clone().unwrap_or_else(|| match address.rsplit_once(':') {
+            Some((host, _)) if clients.ip().is_unspecified() => {
+                format!("{host}:{}", clients.port())
+            }
+            _ => clients.to_string(),
+        });
     let files = config.cluster_tls_cert.clone().zip(config.cluster_tls_key.clone());
-    let tls = files.zip(config.cluster_tls_ca.clone()).map(|((cert, key), ca)| mesh::Tls { cert, key, ca });
+    let tls = files.zip(config.cluster_tls_ca.clone()).map(|((cert, key), ca)| mesh::Tls {
+        cert,
+        key,
+        ca,
+    });
     Ok(mesh::Settings { listener, address, client_address, secret, tls })
 }

@@ -57,12 +57,14 @@ impl Known {
         let nodes = &self.topology.nodes;
         // The node that has run longest, so that one which comes back takes no group away.
         let reachable = nodes.iter().filter(|(_, node)| node.reachable || node.epoch.is_some());
+        let is_cut_off = reachable.clone().count() * 2 <= nodes.len();
         let eldest = reachable.min_by_key(|(id, node)| (node.started_ms, **id));
         let addresses = nodes.values().map(|node| node.client_address.clone());
         View {
             peers: nodes.iter().filter_map(|(id, node)| Some((*id, node.epoch?))).collect(),
             group_home: eldest.map(|(id, _)| *id),
             durable_home: self.leader,
+            is_cut_off,
             servers: addresses.filter(|address| !address.is_empty()).collect(),
         }
     }

@@ -30,6 +30,8 @@ pub(super) enum Obstacle {
     /// What is left waiting then is discarded, and its client is told so.
     Shutdown,
     Memory,
+    /// The node is catching up with its cluster.
+    Doubt,
     Queue(QueueKey),
 }
 
@@ -124,6 +126,7 @@ impl Engine {
             let (obstacle, key) = self.scarcity.parked[still_blocked];
             let blocked = match obstacle {
                 Obstacle::Shutdown => true,
+                Obstacle::Doubt => self.waits_in_doubt(),
                 Obstacle::Memory => self.budget.is_overdrawn(),
                 Obstacle::Queue(key) => {
                     self.queues.get(key).is_some_and(|q| self.is_overflowing(q))

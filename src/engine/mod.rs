@@ -87,6 +87,8 @@ pub(crate) struct Engine {
     filter_bytes: usize,
     /// In a cluster.
     federation: Option<Box<federation::Federation>>,
+    /// While a node may not know of every durable: until when live messages wait.
+    doubt: Option<Instant>,
     topics: topics::Topics,
     scarcity: memory::Scarcity,
     timers: timers::Timers,
@@ -167,6 +169,7 @@ impl Engine {
             targets: Vec::new(),
             filter_bytes: 0,
             federation: None,
+            doubt: None,
             filtered: false,
             overfilled: None,
             topics: topics::Topics::new(now),

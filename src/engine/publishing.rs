@@ -7,6 +7,7 @@ use niobus_codec::fields::Fields;
 use niobus_codec::record::{self, ReplyTo};
 
 use super::Engine;
+use super::federation::unconfirmed;
 use super::links::violation;
 use super::memory::Obstacle;
 use super::permitting::not_allowed;
@@ -186,7 +187,11 @@ impl Engine {
                 "it was sent in a session that was lost",
             ));
         }
-        Ok(Course::Deliver(admitted))
+        let doubted = self.doubt.is_some() && admitted.role == Role::Messages;
+        if doubted && self.waits_in_doubt() {
+            return Ok(Course::Wait(Obstacle::Doubt));
+        }
+        Ok(Course::Deliver(Admitted { doubted, ..admitted }))
     }
 
     #[inline]
@@ -220,7 +225,7 @@ impl Engine {
             }
         }
         self.count_published(topic, &records);
-        Ok(())
+        if admitted.doubted { Err(unconfirmed()) } else { Ok(()) }
     }
 
     #[inline]

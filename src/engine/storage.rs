@@ -57,6 +57,7 @@ pub(super) enum Purpose {
     Join(QueueKey, Box<Subscribe>),
     Call(Caller),
     Settle(DurableId),
+    CatchUp,
     Scan(GroupKey),
     Refetch(GroupKey),
     Replay(QueueKey),
@@ -236,6 +237,7 @@ impl Engine {
                 self.respond(caller, rows.map(|rows| CallAnswer { rows, ..CallAnswer::default() }));
             }
             Purpose::Settle(id) => self.settled(id, outcome.map(drop)),
+            Purpose::CatchUp => self.caught_up(outcome.map(drop)),
             Purpose::Scan(team) => self.feed_fetched(team, true, fetched(outcome)),
             Purpose::Refetch(team) => self.feed_fetched(team, false, fetched(outcome)),
             Purpose::Replay(queue) => self.replay_fetched(queue, fetched(outcome)),

@@ -80,6 +80,8 @@ pub(crate) struct Admitted {
     pub(crate) persistent: bool,
     pub(crate) retain: bool,
     pub(crate) ttl_ms: Option<u64>,
+    /// A durable that this node has not heard of may want them.
+    pub(crate) doubted: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -154,7 +156,7 @@ fn check_fully(
     let envelope =
         Envelope::parse(record.fields).map_err(|error| Refusal::new(Code::BadMessage, error.0))?;
     let Envelope { persistent, retain, ttl_ms, .. } = envelope;
-    let admitted = |role| Ok(Admitted { role, persistent, retain, ttl_ms });
+    let admitted = |role| Ok(Admitted { role, persistent, retain, ttl_ms, doubted: false });
     match envelope.reply_to {
         None => admitted(Role::Messages),
         Some(to) if record.topic.is_empty() => admitted(Role::Reply(to)),

@@ -2,6 +2,7 @@
 
 mod access;
 mod client_faults;
+mod cluster;
 mod cluster_store;
 mod console;
 mod filters;

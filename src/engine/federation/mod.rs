@@ -13,6 +13,7 @@
 //! epoch lasts. When that ends, so do the uplinks and shadows on it.
 #![cfg_attr(not(feature = "cluster"), allow(dead_code))]
 
+mod doubt;
 mod downstream;
 mod gathering;
 mod relay;
@@ -32,6 +33,7 @@ use niobus_codec::record::{Envelope, Record, ReplyTo};
 use super::{Action, Engine};
 use crate::refusal::Refusal;
 use crate::session::{QueueKey, Records, Session, SessionKey};
+pub(super) use doubt::unconfirmed;
 pub(crate) use relay::Relay;
 use relay::{CONTROL_LANE, Header, Kind};
 
@@ -50,6 +52,8 @@ pub(crate) struct View {
     /// The node that dispatches live groups, and the one that dispatches durables.
     pub(crate) group_home: Option<NodeId>,
     pub(crate) durable_home: Option<NodeId>,
+    /// This node cannot reach a majority.
+    pub(crate) is_cut_off: bool,
     /// Every node's address for clients.
     pub(crate) servers: Vec<String>,
 }
@@ -99,6 +103,7 @@ impl Engine {
     /// Makes this engine one of a cluster's, before it has any session. Node ids are random.
     pub(crate) fn federate(&mut self, me: NodeId) {
         self.federation = Some(Box::new(Federation { me, ..Federation::default() }));
+        self.begin_doubt();
     }
 
     pub(crate) fn set_view(&mut self, view: View) {
@@ -114,6 +119,9 @@ impl Engine {
             self.stop_waiting_for(node);
         }
         self.review_bridges();
+        if view.is_cut_off {
+            self.begin_doubt();
+        }
         if before.servers != view.servers {
             let clients = self.sessions.iter().filter(|(_, session)| session.shadow.is_none());
             for key in clients.map(|(key, _)| key).collect::<Vec<_>>() {

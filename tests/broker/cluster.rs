@@ -1,0 +1,124 @@
+//! Three nodes in this process, as their clients see them.
+
+use std::collections::HashMap;
+
+use niobus::{Broker, NodeRole};
+use niobus_client::{Client, Error, Message, Subscribe};
+use tempfile::TempDir;
+
+use crate::support::{PATIENCE, builder, client, eventually, next, options};
+
+struct Cluster {
+    nodes: Vec<Broker>,
+    _dirs: Vec<TempDir>,
+}
+
+impl Cluster {
+    fn new() -> Cluster {
+        let dirs: Vec<_> = (0..3).map(|_| TempDir::new().unwrap()).collect();
+        let mut nodes = Vec::<Broker>::new();
+        for dir in &dirs {
+            let settings =
+                builder().data_dir(dir.path()).cluster_listen("127.0.0.1:0").stall_limit(PATIENCE);
+            let settings = match nodes.first() {
+                None => settings.bootstrap(true),
+                Some(first) => settings.join(first.cluster_addr().unwrap()),
+            };
+            nodes.push(settings.start().unwrap());
+        }
+        for node in &nodes {
+            eventually("all vote", || {
+                let seen = node.admin().cluster().unwrap();
+                seen.iter().filter(|node| node.reachable && node.role != NodeRole::Learner).count()
+                    == 3
+            });
+        }
+        Cluster { nodes, _dirs: dirs }
+    }
+
+    fn clients(&self) -> [Client; 3] {
+        [0, 1, 2].map(|node| client(&self.nodes[node]))
+    }
+}
+
+#[test]
+fn messages_requests_and_retained_values_cross_nodes() {
+    let cluster = Cluster::new();
+    let [a, b, c] = cluster.clients();
+    let odd = c.subscribe(Subscribe::to("t.>").filter("odd = 1")).unwrap();
+    for number in 0..2000_i64 {
+        a.publish(Message::new("t.a", number.to_string()).with_property("odd", number % 2))
+            .unwrap();
+    }
+    for number in (1..2000).step_by(2) {
+        assert_eq!(next(&odd).body(), number.to_string().as_bytes());
+    }
+
+    let questions = b.subscribe("ask").unwrap();
+    let answer = c.send_request(Message::new("ask", "ping")).unwrap();
+    next(&questions).reply("pong").unwrap();
+    assert_eq!(answer.wait().unwrap().body(), b"pong");
+
+    b.publish_confirmed(Message::new("kept", "value").retain()).unwrap();
+    assert_eq!(next(&c.subscribe("kept").unwrap()).body(), b"value");
+}
+
+#[test]
+fn a_groups_keys_stick_whichever_node_they_come_through() {
+    let cluster = Cluster::new();
+    let clients = cluster.clients();
+    let members =
+        [1, 2].map(|node| clients[node].subscribe(Subscribe::to("job").group("g")).unwrap());
+    for number in 0..300 {
+        clients[number % 3]
+            .publish(Message::new("job", "").with_key(format!("k{}", number % 10)))
+            .unwrap();
+    }
+    let (mut holders, mut count) = (HashMap::new(), 0);
+    eventually("all have come", || {
+        for (index, member) in members.iter().enumerate() {
+            while let Some(job) = member.try_recv().unwrap() {
+                assert_eq!(*holders.entry(job.key().unwrap().to_owned()).or_insert(index), index);
+                count += 1;
+            }
+        }
+        count == 300
+    });
+}
+
+#[test]
+fn a_durable_collects_from_every_node_and_outlives_the_leader() {
+    let mut cluster = Cluster::new();
+    let [_, b, c] = cluster.clients();
+    let member = c.subscribe(Subscribe::to("t.>").durable("d")).unwrap();
+    let pass = |from: &Client, body: &str| {
+        assert!(from.publish_confirmed(Message::new("t.a", body)).unwrap().is_stored());
+        let delivery = next(&member);
+        assert_eq!(delivery.body(), body.as_bytes());
+        delivery.ack().unwrap();
+        eventually("the ack is stored", || from.admin().durables().unwrap()[0].backlog == 0);
+    };
+    pass(&b, "one");
+    // It knows only the first node's address, and must learn the others.
+    let mover = Client::connect(options(cluster.nodes[0].local_addr())).unwrap();
+    pass(&mover, "two");
+    cluster.nodes.remove(0).shutdown().unwrap();
+    pass(&b, "three");
+    pass(&mover, "four");
+}
+
+#[test]
+fn a_node_without_a_majority_delivers_live_but_confirms_nothing() {
+    let mut cluster = Cluster::new();
+    let last = client(&cluster.nodes[2]);
+    let live = last.subscribe("t").unwrap();
+    cluster.nodes.drain(..2).for_each(|node| node.shutdown().unwrap());
+    eventually("it knows that it is cut off", || {
+        let outcome = last.publish_confirmed(Message::new("t", "x"));
+        // The gaps are for the nodes that have gone.
+        while let Err(error) = live.recv_timeout(PATIENCE) {
+            assert!(matches!(error, Error::Gap { .. }), "{error}");
+        }
+        matches!(outcome, Err(Error::Unconfirmed { .. }))
+    });
+}
