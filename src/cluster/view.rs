@@ -57,7 +57,7 @@ impl Known {
         let nodes = &self.topology.nodes;
         // The node that has run longest, so that one which comes back takes no group away.
         let reachable = nodes.iter().filter(|(_, node)| node.reachable || node.epoch.is_some());
-        let is_cut_off = reachable.clone().count() * 2 <= nodes.len();
+        let is_cut_off = nodes.values().filter(|node| node.reachable).count() * 2 <= nodes.len();
         let eldest = reachable.min_by_key(|(id, node)| (node.started_ms, **id));
         let addresses = nodes.values().map(|node| node.client_address.clone());
         View {
