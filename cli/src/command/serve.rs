@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::thread;
+use std::{env, thread};
 
 use anyhow::{Context, Result};
 use niobus::{Broker, Builder, Error};
@@ -17,10 +17,15 @@ const HTTP_DEFAULT: &str = "127.0.0.1:7412";
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Prints `listening on ADDR` when ready, and then `console on http://ADDR`. \
+Prints `listening on ADDR` when ready, and then `console on http://ADDR` and, for a node of a cluster, \
+`cluster on ADDR`. \
 Logs go to standard error; set NIOBUS_LOG to error, warn, \
 info or debug. SIGHUP reloads users, permissions and certificates. \
-SIGINT or SIGTERM stops the broker cleanly.")]
+SIGINT or SIGTERM stops the broker cleanly.
+
+Every node of a cluster needs the same NIOBUS_CLUSTER_SECRET, unless all are on loopback:
+  niobus serve --cluster-listen 10.0.0.1:7413 --bootstrap
+  niobus serve --cluster-listen 10.0.0.2:7413 --join 10.0.0.1:7413")]
 pub(super) struct Args {
     /// Read settings from this TOML file; flags override it
     #[arg(long, value_name = "FILE")]
@@ -58,6 +63,28 @@ pub(super) struct Args {
     /// Threads that write to clients
     #[arg(long, value_name = "N")]
     write_workers: Option<NonZeroUsize>,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster")]
+struct ClusterArgs {
+    /// Be a node of a cluster, and accept the other nodes on this address
+    #[arg(long, value_name = "ADDR", conflicts_with = "in_memory")]
+    cluster_listen: Option<String>,
+    /// Start a new cluster, unless the data directory is a member's already
+    #[arg(long, conflicts_with = "join")]
+    bootstrap: bool,
+    /// Join the cluster of the node at this address, unless the data directory is a member's already
+    #[arg(long, value_name = "ADDR")]
+    join: Option<String>,
+    /// The address that other nodes dial [default: that of --cluster-listen]
+    #[arg(long, value_name = "ADDR")]
+    cluster_advertise: Option<String>,
+    /// The address that clients are given for this node [default: that of --listen]
+    #[arg(long, value_name = "ADDR")]
+    advertise: Option<String>,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
@@ -100,6 +127,9 @@ fn announce(broker: &Broker) {
     let mut lines = format!("listening on {}\n", broker.local_addr());
     if let Some(url) = broker.console_url() {
         lines += &format!("console on {url}\n");
+    }
+    if let Some(address) = broker.cluster_addr() {
+        lines += &format!("cluster on {address}\n");
     }
     if let Err(error) = io::stdout().write_all(lines.as_bytes()) {
         log::warn!("cannot write the address to standard output: {error}");
@@ -156,6 +186,32 @@ impl Args {
         }
         if let Some(count) = self.write_workers {
             builder = builder.write_workers(count.get());
+        }
+        self.cluster.apply(builder)
+    }
+}
+
+impl ClusterArgs {
+    fn apply(&self, mut builder: Builder) -> Result<Builder> {
+        if let Some(address) = &self.cluster_listen {
+            builder = builder.cluster_listen(address);
+        }
+        if self.bootstrap {
+            builder = builder.bootstrap(true);
+        }
+        if let Some(address) = &self.join {
+            builder = builder.join(address);
+        }
+        if let Some(address) = &self.cluster_advertise {
+            builder = builder.cluster_advertise(address);
+        }
+        if let Some(address) = &self.advertise {
+            builder = builder.advertise(address);
+        }
+        // There is no flag for it, since every user of the machine can read a command line.
+        if let Some(secret) = env::var_os("NIOBUS_CLUSTER_SECRET").filter(|text| !text.is_empty()) {
+            let secret = secret.to_str().context("NIOBUS_CLUSTER_SECRET is not UTF-8")?;
+            builder = builder.cluster_secret(secret);
         }
         Ok(builder)
     }

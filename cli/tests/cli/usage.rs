@@ -28,6 +28,10 @@ fn bad_arguments_are_refused_with_the_cause() {
     server.run(&["sub", "a", "--attempts", "2"], "").fails(2, &["--durable"]);
     server.run(&["sub", "a", "--durable=d", "--group=g"], "").fails(2, &["cannot be used with"]);
     server.run(&["admin", "dead", "d", "--resend", "--discard"], "").fails(2, &["cannot be used"]);
+    server
+        .run(&["serve", "--check", "--bootstrap", "--join=a:1"], "")
+        .fails(2, &["cannot be used"]);
+    server.run(&["serve", "--check", "--bootstrap"], "").fails(1, &["cluster_listen"]);
     server.run(&["reply", "a"], "").fails(2, &["--echo"]);
     server.run(&["reply", "a", "--echo", "--", "cat"], "").fails(2, &["cannot be used with"]);
 }

@@ -51,6 +51,12 @@ enum Call {
     Groups,
     /// List durables, with their backlogs
     Durables,
+    /// List a cluster's nodes, with their roles, lag and links
+    Cluster {
+        /// Take the node with this address out of the cluster
+        #[arg(long, value_name = "ADDR")]
+        remove: Option<String>,
+    },
     /// Delete a durable, with its backlog and dead letters
     Delete {
         /// The durable's name
@@ -123,6 +129,16 @@ impl Call {
             Call::Topics => listing(&admin.topics()?, json)?,
             Call::Groups => listing(&admin.groups()?, json)?,
             Call::Durables => listing(&admin.durables()?, json)?,
+            Call::Cluster { remove: None } => {
+                let nodes = admin.cluster()?;
+                if nodes.is_empty() {
+                    note(format_args!("this broker is in no cluster"));
+                }
+                listing(&nodes, json)?
+            }
+            Call::Cluster { remove: Some(node) } => {
+                admin.remove_node(node).map(|()| done(node, "removed"))?
+            }
             Call::Delete { durable } => {
                 admin.delete_durable(durable).map(|()| done(durable, "deleted"))?
             }

@@ -1,7 +1,9 @@
 //! The columns of each table.
 
 use indicatif::HumanBytes;
-use niobus_client::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, PropertyInfo, TopicInfo};
+use niobus_client::{
+    ClientInfo, DeadLetter, DurableInfo, GroupInfo, LinkInfo, NodeInfo, PropertyInfo, TopicInfo,
+};
 
 use crate::listing::Listing;
 
@@ -93,6 +95,25 @@ impl Listing for DurableInfo {
             self.dead_letters.to_string(),
             self.members.join(", "),
             self.filter.clone(),
+        ]
+    }
+}
+
+impl Listing for NodeInfo {
+    const COLUMNS: &[&str] = &["NODE", "FOR CLIENTS", "ROLE", "REACHABLE", "LAG", "LINKS"];
+
+    fn cells(&self) -> Vec<String> {
+        let link = |link: &LinkInfo| {
+            let via = link.via.as_ref().map(|via| format!(" via {via}")).unwrap_or_default();
+            format!("{} {}{via}", link.to, format!("{:?}", link.state).to_lowercase())
+        };
+        vec![
+            self.address.clone(),
+            self.client_address.clone(),
+            format!("{:?}", self.role).to_lowercase(),
+            if self.reachable { "yes" } else { "no" }.into(),
+            self.lag.map(|lag| lag.to_string()).unwrap_or_default(),
+            self.links.iter().map(link).collect::<Vec<_>>().join(", "),
         ]
     }
 }
