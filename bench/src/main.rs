@@ -1,14 +1,17 @@
 //! `niobus-bench`: a load generator.
 //!
 //! `run` drives any `system` with a `workload`, and checks each message's `stamp`. `load` does
-//! that once, and `compare` does it many times against each `server` process.
+//! that once, and `compare` does it many times against each `server` process. `cluster`
+//! measures three such processes together.
 
 mod certificate;
+mod cluster;
 mod compare;
 mod load;
 mod run;
 mod server;
 mod stamp;
+mod stored;
 mod study;
 mod system;
 mod table;
@@ -35,6 +38,8 @@ struct Cli {
 enum Command {
     /// Run the same workloads against niobus and each installed peer
     Compare(compare::Args),
+    /// Load three nodes and kill their leader, beside JetStream with three replicas
+    Cluster(cluster::Args),
     /// Measure one feature beside niobus without it
     Study(study::Args),
     /// Run a broker until standard input closes
@@ -58,6 +63,7 @@ fn run(cli: Cli) -> Result<String> {
     match cli.command {
         None => load::run(&cli.load),
         Some(Command::Compare(args)) => compare::run(&args),
+        Some(Command::Cluster(args)) => cluster::run(&args),
         Some(Command::Study(args)) => study::run(&args),
         Some(Command::Broker { config }) => {
             let broker = niobus::Builder::from_file(config)?.start()?;

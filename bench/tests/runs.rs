@@ -78,3 +78,14 @@ fn the_stored_and_tls_trials_and_the_backlog_study_pass_their_own_checks() {
     let study = run("study backlog --rounds 1 --count 5000");
     assert!(study.status.success(), "{}", String::from_utf8_lossy(&study.stderr));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_cluster_is_loaded_and_heals_between_kills() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = bench("cluster --rounds 1 --duration 100ms --kills 2 --json");
+    let output = command.env("PATH", folder.path().join("bin")).env("TMPDIR", folder.path());
+    let ours = json(&output.output().unwrap())[0].take();
+    assert!(ours["confirmed_per_second"][0].as_f64().unwrap() > 0.0);
+    assert_eq!(ours["failover_ms"].as_array().unwrap().len(), 2);
+}

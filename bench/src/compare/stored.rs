@@ -1,20 +1,15 @@
 //! Publishes that are confirmed as stored.
 
-use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use niobus_client::{Client, Message};
+use anyhow::Result;
+use niobus_client::Client;
 
 use super::results::Sample;
 use super::trials::Trial;
 use crate::server::{Product, Server};
+use crate::stored::{BODY_BYTES, PEER_CONNECTIONS, Resends, publish, warmed};
 use crate::system::{self, JetStream, RedisStream, Stream};
-
-const BODY_BYTES: usize = 128;
-
-/// A peer gets the best of these. Redis reads only so much from one connection between two syncs.
-const PEER_CONNECTIONS: [usize; 2] = [1, 4];
 
 const NIOBUS: &str = "data_dir = \"data\"\n";
 const REDIS: &str = "appendonly yes\nappendfsync always\nauto-aof-rewrite-percentage 0\n";
@@ -59,7 +54,7 @@ impl Load {
         let mut best = 0.0;
         for connections in PEER_CONNECTIONS.into_iter().filter(|count| *count <= self.in_flight) {
             let server = Server::start_on_disk(product, configuration)?;
-            let rate = self.warmed(|time| {
+            let rate = warmed(self.duration, |time| {
                 system::append::<S>(server.address, connections, self.in_flight, BODY_BYTES, time)
             })?;
             best = rate.max(best);
@@ -70,36 +65,6 @@ impl Load {
     fn niobus(self) -> Result<f64> {
         let server = Server::start_on_disk(Product::Niobus, NIOBUS)?;
         let client = Client::connect(server.address)?;
-        self.warmed(|time| publish(&client, self.in_flight, time))
+        warmed(self.duration, |time| publish(&client, self.in_flight, time, Resends::Never))
     }
-
-    fn warmed(self, run: impl Fn(Duration) -> Result<f64>) -> Result<f64> {
-        run(self.duration / 10)?;
-        run(self.duration)
-    }
-}
-
-/// Returns receipts per second.
-fn publish(client: &Client, in_flight: usize, duration: Duration) -> Result<f64> {
-    let message = Message::new("s", [b'x'; BODY_BYTES]).persistent();
-    let (mut pending, mut confirmed, mut last) = (VecDeque::new(), 0u64, None);
-    let start = Instant::now();
-    loop {
-        let sending = start.elapsed() < duration;
-        let receipt = if sending && in_flight == 1 {
-            client.publish_confirmed(&message)?
-        } else {
-            while sending && pending.len() < in_flight {
-                pending.push_back(client.publish_tracked(&message)?);
-            }
-            let Some(oldest) = pending.pop_front() else { break };
-            oldest.wait()?
-        };
-        ensure!(
-            receipt.is_stored() && !receipt.is_duplicate() && receipt.position() > last,
-            "a message was not stored after the one before it: {receipt:?}"
-        );
-        (confirmed, last) = (confirmed + 1, receipt.position());
-    }
-    Ok(confirmed as f64 / start.elapsed().as_secs_f64())
 }

@@ -19,7 +19,7 @@ use crate::workload::Topics;
 pub(crate) use self::niobus::{Niobus, idle_subscribers};
 pub(crate) use mqtt::Mqtt;
 pub(crate) use nats::Nats;
-pub(crate) use raw::Raw;
+pub(crate) use raw::{Raw, split_body, split_line};
 pub(crate) use redis::Redis;
 pub(crate) use streams::{JetStream, RedisStream, Stream, append};
 

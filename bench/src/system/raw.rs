@@ -206,7 +206,7 @@ impl Buffer {
 
 /// A line without its CRLF, and the rest.
 #[inline]
-pub(super) fn split_line(input: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(crate) fn split_line(input: &[u8]) -> Option<(&[u8], &[u8])> {
     let end = memchr::memchr(b'\n', input)?;
     Some((&input[..end.saturating_sub(1)], &input[end + 1..]))
 }
@@ -220,7 +220,7 @@ pub(super) fn last_number(line: &[u8]) -> usize {
 
 /// A body of the size that ends `line`, and what follows its CRLF.
 #[inline]
-pub(super) fn split_body<'a>(line: &[u8], input: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+pub(crate) fn split_body<'a>(line: &[u8], input: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     let (body, rest) = input.split_at_checked(last_number(line))?;
     Some((body, rest.get(2..)?))
 }
