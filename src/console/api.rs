@@ -9,6 +9,7 @@ use axum::routing::{MethodRouter, get, post};
 use axum::{Extension, Json};
 use niobus_codec::{Admin, AdminError, Code, DeadLetter, DurableInfo, Position};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::context::Context;
 use super::failure::Failure;
@@ -51,7 +52,7 @@ struct DeadChoice {
     position: Option<GivenPosition>,
 }
 
-/// Listings give a number. Text serves a language whose numbers have under 64 bits.
+/// `/api/dead` gives text, and `niobus admin --json` a number.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a position, as a whole number or as text")]
 enum GivenPosition {
@@ -96,7 +97,7 @@ pub(super) async fn dead_letters(
     State(context): Shared,
     Extension(Operator { principal, .. }): Extension<Operator>,
     query: Result<Query<DeadPage>, QueryRejection>,
-) -> Result<Json<Vec<DeadLetter>>, Failure> {
+) -> Result<Json<Vec<Value>>, Failure> {
     let Query(DeadPage { durable: name, after }) = query?;
     let after = after.as_deref().map(position).transpose()?;
     let read = move |admin: &Admin, _: &Driver| {
@@ -108,9 +109,9 @@ pub(super) async fn dead_letters(
             let text = format!("the user {:?} may not subscribe to {pattern}", principal.user);
             return Err(Failure::coded(Code::NotAllowed, text));
         }
-        Ok(Json(admin.dead_letters(&name, after)?))
+        admin.dead_letters(&name, after)?.iter().map(with_text_position).collect()
     };
-    context.call(read).await
+    context.call(read).await.map(Json)
 }
 
 pub(super) fn on_client(
@@ -149,6 +150,13 @@ pub(super) fn on_dead_letters(
 /// A broker with no store has no durables.
 fn or_none<T>(listed: Result<Vec<T>, AdminError>) -> Result<Vec<T>, AdminError> {
     listed.or_else(|error| if error.code == Code::NoStorage { Ok(Vec::new()) } else { Err(error) })
+}
+
+/// A position has 64 bits, which a JavaScript number would round.
+fn with_text_position(letter: &DeadLetter) -> Result<Value, Failure> {
+    let mut fields = serde_json::to_value(letter).map_err(Failure::internal)?;
+    fields["position"] = letter.position.to_string().into();
+    Ok(fields)
 }
 
 fn position(text: &str) -> Result<Position, Failure> {

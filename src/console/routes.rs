@@ -25,6 +25,7 @@ pub(super) fn router(context: Arc<Context>) -> Router {
         .route("/api/topics", api::listing(Admin::topics))
         .route("/api/groups", api::listing(Admin::groups))
         .route("/api/durables", api::listing(Admin::durables))
+        .route("/api/cluster", api::listing(Admin::cluster))
         .route("/api/dead", get(api::dead_letters))
         .route("/api/drain", api::on_client("drain", Admin::drain))
         .route(
@@ -39,6 +40,10 @@ pub(super) fn router(context: Arc<Context>) -> Router {
     Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/app.js", file("text/javascript; charset=utf-8", include_str!("page/app.js")))
+        .route(
+            "/topology.js",
+            file("text/javascript; charset=utf-8", include_str!("page/topology.js")),
+        )
         .route("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css")))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))

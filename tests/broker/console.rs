@@ -178,7 +178,7 @@ fn messages_are_shown_only_to_those_who_may_subscribe() {
     let metrics = get(&broker, "/metrics", &ops).text();
     assert!(metrics.contains(r#"niobus_durable_dead_letters{durable="a\"b"} 1"#), "{metrics}");
 
-    let position = dead(&root).json()[0]["position"].to_string();
+    let position = dead(&root).json()[0]["position"].as_str().unwrap().to_owned();
     let choice = json!({ "durable": "a\"b", "position": position });
     assert_eq!(post(&broker, "/api/resend", &root, choice).status, 200);
     next(&jobs).nack(Duration::ZERO, "still broken").unwrap();

@@ -25,6 +25,11 @@ def password_hash(password: str) -> str:
     return subprocess.check_output(command, input=password + "\n", text=True).strip()
 
 
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return f"127.0.0.1:{listener.getsockname()[1]}"
+
+
 class Broker(ExitStack):
     """Closing it ends the broker and every client that it started."""
 
@@ -53,6 +58,10 @@ class Broker(ExitStack):
 
     def stop(self) -> None:
         self._server.terminate()
+        self._server.wait(WAIT_SECONDS_MAX)
+
+    def kill(self) -> None:
+        self._server.kill()
         self._server.wait(WAIT_SECONDS_MAX)
 
     def run(self, command: str, *arguments: str) -> str:

@@ -14,7 +14,7 @@ import unittest
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
-from broker import Broker, password_hash
+from broker import Broker, free_address, password_hash
 from chromium import WAIT_SECONDS_MAX, Browser, launch, wait_until
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -160,6 +160,7 @@ class Console(unittest.TestCase):
     def test_says_when_the_broker_is_gone_and_recovers(self) -> None:
         broker = self.serve()
         self.page.expect("#clients", "No client is connected")
+        self.assertEqual(self.page.text("#topology"), "")
         self.inspect("empty")
         broker.stop()
         self.page.expect("#outage", "cannot be reached")
@@ -167,6 +168,34 @@ class Console(unittest.TestCase):
         broker.start()
         self.page.expect("#link", "live")
         self.assertEqual(self.page.text("#outage"), "")
+
+    def test_draws_a_cluster_as_its_leader_dies(self) -> None:
+        nodes: dict[str, Broker] = {}
+        founding = "bootstrap = true"
+        for _ in range(3):
+            address = free_address()
+            nodes[address] = self.serve(f'cluster_listen = "{address}"\n{founding}')
+            founding = f'join = "{address}"'
+        whole = ["direct"] * 3 + ["follower"] * 2 + ["leader"]
+        wait_until("a whole cluster", lambda: self.drawn() == whole)
+        self.assertEqual(self.page.count("#topology li"), 0)
+        self.inspect("cluster")
+
+        [dead] = self.labels(".leader .address")
+        leader = nodes.pop(dead)
+        self.page.open(next(iter(nodes.values())).url)
+        self.page.expect("#topology h2", "3 of 3 nodes reachable")
+        leader.kill()
+        rest = ["broken", "broken", "direct", "follower", "leader", "unreachable"]
+        wait_until("a new leader", lambda: self.drawn() == rest)
+        self.assertEqual(self.labels(".unreachable .address"), [dead])
+        for address in nodes:
+            self.page.expect("#topology ul", f"{address} to {dead}: broken")
+        wait_until("no lag", lambda: self.labels(".follower .muted") == ["lag 0"])
+        self.inspect("cluster-degraded")
+
+        leader.start()
+        wait_until("a healed cluster", lambda: self.drawn() == whole)
 
     def test_promtool_accepts_the_metrics(self) -> None:
         broker = self.serve()
@@ -185,6 +214,15 @@ class Console(unittest.TestCase):
         self.page.point_at("h1")
         self.page.expect("#link", "live|logged out")
         return broker
+
+    def drawn(self) -> list[str]:
+        """The states of the cluster's links and nodes."""
+        return self.labels(".link text, .role")
+
+    def labels(self, selector: str) -> list[str]:
+        found = "[...document.querySelectorAll(`#topology :is(${arguments[0]})`)]"
+        texts = f"{found}.map(node => node.textContent)"
+        return sorted(self.page.evaluate(texts, selector))
 
     def log_in(self, password: str) -> None:
         self.page.fill("#login [name=user]", "operator")

@@ -1,5 +1,7 @@
 // The console's page. Whatever comes from the broker enters the document through textContent, never as markup.
 
+import { Topology } from "./topology.js";
+
 const POLL_MS = 1000;
 const REQUEST_MS_MAX = 5000;
 const NOTICE_MS = 6000;
@@ -53,16 +55,9 @@ class Refusal extends Error {
 async function api(path, body) {
   const post = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   const response = await fetch(`api/${path}`, { ...post, signal: AbortSignal.timeout(REQUEST_MS_MAX) });
-  const text = await response.text();
-  const reviver = path.startsWith("dead") ? positionAsText : undefined;
-  const answer = response.headers.get("Content-Type")?.includes("json") ? JSON.parse(text, reviver) : {};
+  const answer = response.headers.get("Content-Type")?.includes("json") ? await response.json() : {};
   if (!response.ok) throw new Refusal(response.status, answer.error ?? `HTTP status ${response.status}`);
   return answer;
-}
-
-/** A position has 64 bits, which a JavaScript number would round. */
-function positionAsText(key, value, context) {
-  return key === "position" && typeof value === "number" ? (context?.source ?? String(value)) : value;
 }
 
 /** Lines over time. Each series is `{ label, tone, field }`, and reads that field of a sample. */
@@ -384,6 +379,7 @@ const deadLetters = new Listing(byId("dead"), {
   ],
 });
 
+const topology = new Topology(byId("topology"));
 const tail = new Tail(byId("tail-form"));
 
 // Polling and commands.
@@ -416,8 +412,9 @@ async function poll() {
 async function refresh() {
   session ??= await api("session");
   if (session.login_required && !session.user) throw new Refusal(401, "log in first");
-  const [stats, ...lists] = await Promise.all([api("stats"), ...LISTINGS.map(({ path }) => api(path))]);
+  const [stats, nodes, ...lists] = await Promise.all([api("stats"), api("cluster"), ...LISTINGS.map(({ path }) => api(path))]);
   showStats(stats);
+  topology.update(nodes);
   LISTINGS.forEach(({ listing }, index) => listing.update(lists[index]));
   show(byId("logout"), `Log out ${session.user}`).hidden = !session.user;
   document.querySelector("main").hidden = false;
