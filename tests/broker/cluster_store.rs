@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use niobus::{Broker, Builder, NodeInfo, NodeRole};
-use niobus_client::{Message, Start, Subscribe};
+use niobus_client::{Code, Message, Start, Subscribe};
 use tempfile::TempDir;
 
 use crate::stored::expect;
@@ -190,4 +190,23 @@ fn time_to_live_and_adoption_go_on_after_the_leader_is_removed() {
     let brief = Message::new("t.a", "brief").with_ttl(Duration::from_millis(500));
     assert!(client.publish_confirmed(brief).unwrap().is_stored());
     eventually("it expires", || nodes.iter().all(|node| node.backlog() == Some(1)));
+}
+
+#[test]
+fn a_full_cluster_refuses_messages_on_every_node_until_they_are_consumed() {
+    let nodes = three(TempDir::new().unwrap(), builder().store_max(2 << 20));
+    publish(nodes[0].broker(), 0..0);
+    let clients = nodes.each_ref().map(|node| client(node.broker()));
+    let large = Message::new("t.a", vec![7; 60_000]);
+    let mut stored = 0;
+    for client in &clients {
+        let refusal =
+            (0..100).find_map(|_| client.publish_confirmed(&large).map(|_| stored += 1).err());
+        assert_eq!(refusal.unwrap().code(), Some(Code::StoreFull));
+    }
+    let member = clients[1].subscribe(Subscribe::to("t.>").durable("d")).unwrap();
+    (0..stored).for_each(|_| next(&member).ack().unwrap());
+    for client in &clients {
+        eventually("there is room", || client.publish_confirmed(&large).is_ok());
+    }
 }
