@@ -19,7 +19,7 @@ pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
 pub(crate) fn niobus(args: &[&str]) -> Command {
     let mut command = Command::new(BINARY);
     command.args(args).env_remove("NIOBUS_SERVER").env_remove("NIOBUS_LOG");
-    command.env_remove("NIOBUS_PASSWORD");
+    command.env_remove("NIOBUS_PASSWORD").env_remove("NIOBUS_CLUSTER_SECRET");
     // Unless the broker's port is a free one, the console's would be the well-known one.
     if args.first() == Some(&"serve") && !args.contains(&"127.0.0.1:0") && !args.contains(&"--http")
     {
@@ -169,8 +169,17 @@ impl Process {
         assert!(found, "no {text:?} in: {}", self.stderr.text());
     }
 
+    pub(crate) fn id(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
+    /// Standard error so far.
+    pub(crate) fn log(&self) -> String {
+        self.stderr.text()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.id(), signal).unwrap();
     }
 
     #[track_caller]

@@ -1,6 +1,7 @@
 //! Runs the `niobus` binary as its users do: real processes, pipes, signals and sockets.
 
 mod admin;
+mod cluster;
 mod crashes;
 mod deploy;
 mod durables;

@@ -1,0 +1,9 @@
+//! Three nodes as real processes, with a proxy on every link.
+
+mod checker;
+mod faults;
+mod forming;
+mod network;
+mod nodes;
+mod scenarios;
+mod workload;
