@@ -1,5 +1,6 @@
 //! Starts, stops and cuts off the nodes of one cluster. If a test fails, it prints their logs.
 
+use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
@@ -103,6 +104,10 @@ impl Cluster {
 
     pub(super) fn server(&self, node: usize) -> &Server {
         self.nodes[node].server.as_ref().unwrap()
+    }
+
+    pub(super) fn data(&self, node: usize) -> &Path {
+        self.nodes[node].data.path()
     }
 
     /// Its address for other nodes.

@@ -1,6 +1,7 @@
 //! One fault at a time, and what its users see.
 
 use std::collections::BTreeMap;
+use std::fs;
 
 use niobus_client::{Client, Code, Error, LinkState, Message, Subscription};
 
@@ -67,6 +68,25 @@ fn all_nodes_are_killed_at_once_and_come_back_with_everything() {
     (0..NODES).for_each(|node| cluster.server(node).process.signal(Signal::KILL));
     (0..NODES).for_each(|node| drop(cluster.stop(node, Signal::KILL)));
     (0..NODES).for_each(|node| cluster.launch(node));
+    workload.verify(&cluster);
+}
+
+#[test]
+fn a_node_with_a_flipped_bit_says_so_and_rebuilds() {
+    let mut cluster = Cluster::start();
+    let workload = Workload::start(&cluster, Marked::All);
+    let victim = cluster.leader();
+    cluster.stop(victim, Signal::TERM).ok();
+
+    let files = fs::read_dir(cluster.data(victim)).unwrap().map(|entry| entry.unwrap().path());
+    let log = files.filter(|path| path.extension() == Some("log".as_ref())).max().unwrap();
+    let mut bytes = fs::read(&log).unwrap();
+    let early = bytes.windows(5).position(|bytes| bytes == b"load.").unwrap();
+    bytes[early] ^= 1;
+    fs::write(log, bytes).unwrap();
+
+    cluster.launch(victim);
+    cluster.server(victim).process.wait_for_stderr("damaged");
     workload.verify(&cluster);
 }
 
