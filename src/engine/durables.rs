@@ -7,30 +7,23 @@ use niobus_codec::datagram::{Ack, Datagram, Ended, Postpone, Subscribe};
 use niobus_codec::text::DURATION_MAX;
 use niobus_codec::{Code, DurableInfo, topic};
 
-use super::groups::Team;
+use super::groups::{Fed, Team};
 use super::permitting::not_allowed;
-use super::replay::start_of;
 use super::storage::Purpose;
 use super::timers::Timer;
 use super::{Caller, Engine};
 use crate::dispatch::{Feed, Group, Message, Terms};
 use crate::refusal::Refusal;
 use crate::session::{GroupKey, Policy, QueueKey, SessionKey};
-use crate::store::{DurableFacts, DurableId, DurableSpec, Fetch, Fetched, Request, Settle};
+use crate::store::{DurableFacts, DurableId, DurableSpec, Fetch, Fetched, Request, Settle, Start};
 
 /// The pause after a failed read, and between looks for memory to read into.
 pub(super) const FETCH_RETRY: Duration = Duration::from_millis(250);
 /// Reading waits while less memory than this is free.
 pub(super) const FETCH_ROOM_BYTES_MIN: usize = 512 * 1024;
 
-pub(super) struct Fed {
-    pub(super) feed: Feed,
-    durable: DurableId,
-    /// Listed among the feeds that may have something for the store.
-    listed: bool,
-    /// The one timer for this feed that is not stale.
-    wake_at: Option<Instant>,
-    paused_until: Option<Instant>,
+pub(super) fn start_of(subscribe: &Subscribe) -> Option<Start> {
+    subscribe.from_position.map(Start::Position).or(subscribe.from_time_ms.map(Start::Time))
 }
 
 impl Engine {

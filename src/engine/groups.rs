@@ -14,16 +14,16 @@ use niobus_codec::record::{Envelope, Record};
 use niobus_codec::topic;
 use slotmap::Key;
 
-use super::durables::Fed;
 use super::permitting::not_allowed;
 use super::timers::Timer;
 use super::{Engine, Target};
-use crate::dispatch::{Choice, Destination, Group, Message, Publisher, Standing, keyed};
+use crate::dispatch::{Choice, Destination, Feed, Group, Message, Publisher, Standing, keyed};
 use crate::refusal::Refusal;
 use crate::routing::Selector;
 use crate::session::{
     Drain, GroupKey, Policy, Queue, QueueKey, Records, Session, SessionKey, Window,
 };
+use crate::store::DurableId;
 
 /// The least time between two sweeps for idle routes.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
@@ -61,6 +61,16 @@ pub(super) enum Source {
 
 /// How many keys each publisher had with a member that has left.
 pub(super) type Orphans = BTreeMap<u64, usize>;
+
+pub(super) struct Fed {
+    pub(super) feed: Feed,
+    pub(super) durable: DurableId,
+    /// Listed among the feeds that may have something for the store.
+    pub(super) listed: bool,
+    /// The one timer for this feed that is not stale.
+    pub(super) wake_at: Option<Instant>,
+    pub(super) paused_until: Option<Instant>,
+}
 
 impl Engine {
     /// Makes a new queue a member of the group that `subscribe` names.

@@ -8,20 +8,12 @@ use niobus_codec::fields::Secret;
 use niobus_codec::{Code, topic};
 
 use super::lifecycle::kicked;
-use super::links::{Phase, violation};
+use super::links::{Entropy, Phase, violation};
 use super::{Action, Engine, Step};
 use crate::access::Principal;
 use crate::refusal::Refusal;
 use crate::session::{Drain, Identity, Presence, Session, SessionKey};
 use crate::transport::ConnectionId;
-
-/// The random values that a connection needs if it starts a session.
-#[derive(Clone, Copy)]
-pub(crate) struct Entropy {
-    pub(crate) session: u64,
-    pub(crate) token: Secret,
-    pub(crate) producer: Secret,
-}
 
 impl Engine {
     pub(super) fn greet(

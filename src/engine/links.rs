@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use niobus_codec::Code;
 use niobus_codec::datagram::{self, CONTROL_BYTES_MAX, Close, Datagram, Hello};
+use niobus_codec::fields::Secret;
 use niobus_codec::frame::{self, FrameError};
 
-use super::handshake::Entropy;
 use super::timers::Timer;
 use super::{Action, Caller, Engine, Step};
 use crate::access::Principal;
@@ -40,6 +40,14 @@ pub(super) enum Phase {
 
 pub(super) fn violation(text: impl ToString) -> Refusal {
     Refusal::new(Code::ProtocolViolation, text)
+}
+
+/// The random values that a connection needs if it starts a session.
+#[derive(Clone, Copy)]
+pub(crate) struct Entropy {
+    pub(crate) session: u64,
+    pub(crate) token: Secret,
+    pub(crate) producer: Secret,
 }
 
 impl Engine {

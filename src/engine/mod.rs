@@ -51,7 +51,7 @@ pub(crate) use admin::Caller;
 pub(crate) use federation::Relay;
 #[cfg(any(test, feature = "cluster"))]
 pub(crate) use federation::View;
-pub(crate) use handshake::Entropy;
+pub(crate) use links::Entropy;
 
 pub(crate) struct Engine {
     config: Config,

@@ -1,7 +1,6 @@
 //! Subscriptions that read stored messages, from a start and then as they are stored.
 
 use niobus_codec::Position;
-use niobus_codec::datagram::Subscribe;
 
 use super::Engine;
 use super::durables::{FETCH_RETRY, FETCH_ROOM_BYTES_MIN};
@@ -25,10 +24,6 @@ pub(super) struct Replay {
     /// False once a read has met the end, until more is stored.
     more: bool,
     failing: bool,
-}
-
-pub(super) fn start_of(subscribe: &Subscribe) -> Option<Start> {
-    subscribe.from_position.map(Start::Position).or(subscribe.from_time_ms.map(Start::Time))
 }
 
 impl Engine {

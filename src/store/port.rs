@@ -4,6 +4,8 @@
 //! events come in that order, after the change is on disk. A fetch sees at least every change whose
 //! event has come. Each request gets exactly one [`Event::Answer`].
 
+#![cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "parts are for a node's store"))]
+
 use std::io;
 use std::sync::Arc;
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot, watch};
+use tokio::sync::{Notify, oneshot};
 
 use super::handshake::Credentials;
 use super::peer::{Caller, Event};
@@ -29,7 +29,6 @@ pub(super) struct Hub {
     pub(super) state: Mutex<State>,
     pub(super) handler: OnceLock<Handler>,
     pub(super) listener: OnceLock<Arc<dyn Listener>>,
-    pub(super) topology: watch::Sender<Topology>,
     /// Held while events are passed on, which keeps them in order.
     delivering: tokio::sync::Mutex<()>,
 }
@@ -52,7 +51,6 @@ impl Hub {
     pub(super) fn new(credentials: Credentials, router: Router) -> Hub {
         Hub {
             credentials,
-            topology: watch::Sender::new(router.topology().clone()),
             state: Mutex::new(State { router, ports: HashMap::new(), calls: HashMap::new() }),
             handler: OnceLock::new(),
             listener: OnceLock::new(),
@@ -88,7 +86,6 @@ impl Hub {
                     if let Some(listener) = self.listener.get() {
                         listener.topology(&topology);
                     }
-                    self.topology.send_replace(topology);
                 }
                 Event::Message(from, message) => {
                     if let Some(listener) = self.listener.get() {

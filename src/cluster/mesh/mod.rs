@@ -30,7 +30,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use handshake::{ADDRESS_BYTES_MAX, Credentials};
@@ -39,7 +39,7 @@ use hub::{Handler, Hub};
 use router::Router;
 use routes::Advert;
 pub(crate) use tls::Tls;
-pub(crate) use topology::{Node, NodeId, Topology};
+pub(crate) use topology::{NodeId, Topology};
 
 const CALL_BYTES_MAX: usize = 32 << 20;
 /// How often `call_address` looks whether its new link has become a route.
@@ -178,11 +178,6 @@ impl Mesh {
 
     pub(crate) fn topology(&self) -> Topology {
         self.hub.state.lock().router.topology().clone()
-    }
-
-    /// Each topology shows here after the listener has had it.
-    pub(crate) fn watch(&self) -> watch::Receiver<Topology> {
-        self.hub.topology.subscribe()
     }
 
     fn queue_call(

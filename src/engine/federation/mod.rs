@@ -11,7 +11,7 @@
 //!
 //! Between two nodes runs a channel that keeps order within each lane and loses nothing while its
 //! epoch lasts. When that ends, so do the uplinks and shadows on it.
-#![cfg_attr(not(feature = "cluster"), allow(dead_code))]
+#![cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "only a node federates"))]
 
 mod doubt;
 mod downstream;

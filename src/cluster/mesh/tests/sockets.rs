@@ -112,7 +112,7 @@ async fn a_restart_fails_calls_and_begins_a_new_epoch() {
     let address = two.address().to_owned();
     let (two, inbox) = start(2, Settings { listener, address, ..settings("s", None) });
     introduce(&[&one, &two]);
-    until(|| one.watch().borrow().nodes[&2].epoch > before).await;
+    until(|| one.topology().nodes[&2].epoch > before).await;
     one.send(2, epoch(&one, 2).unwrap(), 0, vec!["ag".into(), "ain".into()]);
     until(|| *inbox.0.lock() == ["again"]).await;
 }
