@@ -5,7 +5,7 @@ use std::sync::Arc;
 use niobus_codec::Code;
 use niobus_codec::datagram::{Call, Datagram, Ended, Hello, Verb};
 
-use super::handshake::Entropy;
+use super::links::Entropy;
 use super::links::Phase;
 use super::{Action, Engine};
 use crate::access::{Access, Login, Principal};

@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
+use super::input::Input;
 use super::line::{Kind, Line, Outcome};
 use super::members;
 use super::node::{AWAIT_TIME_MAX, Node};
 use super::scribe::aside;
 use super::wire::{self, Call, Verb, failed};
-use crate::store::node::{Applied, Change, Logged, NodeStore, Stamp};
+use crate::store::node::{Applied, Logged, NodeStore, Stamp};
 use crate::store::{DurableId, Event, Request, Sink, Ticket};
 
 /// The engine hears of what has happened after this many inputs at the latest.
@@ -21,17 +22,6 @@ const PROPOSE_TIME_MAX: Duration = Duration::from_secs(5);
 /// At a stop, for changes that are under way.
 const FINISH_TIME_MAX: Duration = Duration::from_secs(2);
 const SLEEP_MAX: Duration = Duration::from_secs(60);
-
-pub(super) enum Input {
-    Requests(Vec<(Ticket, Request)>),
-    Upkeep(Change),
-    Applied(Applied),
-    /// A batch did not reach a leader. It has the count of leaders at its sending.
-    Undelivered(u64),
-    /// The other nodes know the durable that the change with this number created.
-    Known(u64),
-    Stop,
-}
 
 pub(super) struct Desk {
     node: Arc<Node>,

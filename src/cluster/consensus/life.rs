@@ -12,7 +12,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::{sleep, timeout};
 
 use super::Founding;
-use super::desk::Input;
+use super::input::Input;
 use super::log::Log;
 use super::machine::Machine;
 use super::members::{self, CHANGE_TIME_MAX};

@@ -12,7 +12,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::desk::Input;
+use super::input::Input;
 use super::log::Log;
 use super::scribe::{Scribe, aside};
 use super::types::{self, EntryId, Types};

@@ -109,7 +109,12 @@ pub(super) async fn ask_to_remove(node: Arc<Node>, address: String) -> Result<An
 pub(super) async fn list(node: Arc<Node>) -> Result<Answer, Refusal> {
     let seen = node.raft().ok().map(metrics);
     let leader = seen.as_ref().and_then(|seen| seen.current_leader);
-    let voters: Vec<_> = seen.iter().flat_map(|seen| seen.membership_config.voter_ids()).collect();
+    // While the voters change, a newcomer's vote does not yet make up for a lost one.
+    let sets: Vec<_> = seen
+        .iter()
+        .flat_map(|seen| seen.membership_config.membership().get_joint_config())
+        .collect();
+    let votes = |id| !sets.is_empty() && sets.iter().all(|set| set.contains(&id));
     let mut lags = Vec::new();
     if let Some(leader) = leader
         && let Ok(reply) = node.ask(leader, Call::new(Verb::Lag).encode(), LAG_TIME_MAX).await
@@ -119,7 +124,7 @@ pub(super) async fn list(node: Arc<Node>) -> Result<Answer, Refusal> {
     let mut nodes = Vec::new();
     for (id, known) in node.mesh.topology().nodes {
         let mut info = NodeInfo::default();
-        info.role = match voters.contains(&id) {
+        info.role = match votes(id) {
             true if leader == Some(id) && known.reachable => NodeRole::Leader,
             true => NodeRole::Follower,
             false => NodeRole::Learner,
@@ -165,7 +170,10 @@ async fn change(raft: &Raft, change: ChangeMembers<NodeId, String>) -> Result<()
     let cause =
         match tokio::time::timeout(CHANGE_TIME_MAX, raft.change_membership(change, false)).await {
             Ok(Ok(_)) => return Ok(()),
-            Ok(Err(error)) => error.to_string(),
+            Ok(Err(error)) => {
+                log::debug!("a change of members was refused: {error}");
+                "another change, or an election, is under way".to_owned()
+            }
             Err(_) => "no majority has confirmed it".to_owned(),
         };
     Err(failed(format!("the cluster's members cannot be changed just now: {cause}; try again")))

@@ -2,14 +2,16 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `desk`, `line` | This node's changes, from the request to the answer |
+//! | `desk`, `input`, `line` | This node's changes, from the request to the answer |
 //! | `life`, `members` | Founding and joining; admitting, promoting, removing and handing over |
-//! | `node` | What the tasks share, and the answers to other nodes' calls |
+//! | `node`, `answers` | What the tasks share, and the answers to other nodes' calls |
 //! | `network`, `wire` | Calls to other nodes, and their bytes |
 //! | `log`, `machine`, `types` | The store as openraft wants to see it |
 //! | `scribe` | The thread that owns the files |
 
+mod answers;
 mod desk;
+mod input;
 mod life;
 mod line;
 mod log;
@@ -36,7 +38,8 @@ use tokio::sync::mpsc;
 use super::mesh::{Mesh, NodeId};
 use crate::store::node::{NodeStore, Reads};
 use crate::store::{self, Backend, Recovered, Request, Sink, Ticket};
-use desk::{Desk, Input};
+use desk::Desk;
+use input::Input;
 use life::Origin;
 use node::{Node, OnLeader};
 use scribe::{Scribe, Status};

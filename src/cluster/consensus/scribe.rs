@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use super::desk::Input;
+use super::input::Input;
 use crate::refusal::Refusal;
 use crate::store::node::{Logged, NodeStore};
 
