@@ -65,7 +65,7 @@ pub(crate) struct Shadow {
     pub(crate) lane: u8,
     /// It feeds a group, which needs to know each message's publisher.
     pub(crate) for_group: bool,
-    /// Messages were published here before it came.
+    /// Its client was subscribed before it came, and has missed whatever was published here.
     pub(crate) missed: bool,
     /// Its client has lost its link.
     pub(crate) pending: bool,

@@ -105,6 +105,8 @@ fn a_durable_collects_from_every_node_and_outlives_the_leader() {
     cluster.nodes.remove(0).shutdown().unwrap();
     pass(&b, "three");
     pass(&mover, "four");
+    let error = c.flush().expect_err("acks that went to the old leader are in doubt");
+    assert!(error.to_string().contains("leader has changed"), "{error}");
 }
 
 #[test]

@@ -116,8 +116,16 @@ impl Desk {
 
     fn take_applied(&mut self, Applied { last, events, reached, gap }: Applied, now: Instant) {
         let mut durable = 0;
+        // A subscriber that comes after the receipt must find the value, on whichever node.
+        let retains = events.iter().any(|event| matches!(event, Event::Retained(_)));
         for event in events {
             match event {
+                Event::Answer(number, outcome) if retains => {
+                    self.line.resolve(number, outcome, now);
+                    if self.line.hold(number) {
+                        self.await_others(number, last.index);
+                    }
+                }
                 Event::Answer(number, outcome) => self.resolve(number, outcome, durable, now),
                 event => {
                     if let Event::DurableSet(id, _) = event {
@@ -128,7 +136,12 @@ impl Desk {
             }
         }
         for (number, change) in self.line.open_through(reached) {
-            self.resolve(number, Ok(self.node.view.recall(&change)), last.index, now);
+            // A snapshot does not say whether a creation was refused.
+            let outcome = match self.line.is_create(number) {
+                true => Err(failed("this node was catching up: try again")),
+                false => Ok(self.node.view.recall(&change)),
+            };
+            self.resolve(number, outcome, last.index, now);
         }
         if (last.term, last.leader) != (self.last.term, self.last.leader) {
             self.leaders += 1;
@@ -142,20 +155,24 @@ impl Desk {
     /// A durable's id is the index of the entry that made it, which is all that others must know.
     fn resolve(&mut self, number: u64, outcome: Outcome, durable: DurableId, now: Instant) {
         if self.line.resolve(number, outcome, now) {
-            let mesh = &self.node.mesh;
-            let entry = Stamp { index: durable, ..Stamp::default() };
-            let body = Call { entry, ..Call::new(Verb::Await) }.encode();
-            let others = mesh.topology().nodes.into_keys().filter(|id| *id != mesh.me());
-            let calls =
-                join_all(others.map(|id| wire::ask(mesh, id, body.clone(), AWAIT_TIME_MAX)));
-            let inputs = self.inputs.clone();
-            tokio::spawn(async move {
-                // A node that fails to answer is not waited for.
-                calls.await;
-                inputs.send(Input::Known(number)).ok();
-            });
+            self.await_others(number, durable);
         }
         self.answer_ready();
+    }
+
+    /// Releases an answer once the other nodes have applied the entry at `index`.
+    fn await_others(&self, number: u64, index: u64) {
+        let mesh = &self.node.mesh;
+        let entry = Stamp { index, ..Stamp::default() };
+        let body = Call { entry, ..Call::new(Verb::Await) }.encode();
+        let others = mesh.topology().nodes.into_keys().filter(|id| *id != mesh.me());
+        let calls = join_all(others.map(|id| wire::ask(mesh, id, body.clone(), AWAIT_TIME_MAX)));
+        let inputs = self.inputs.clone();
+        tokio::spawn(async move {
+            // A node that fails to answer is not waited for.
+            calls.await;
+            inputs.send(Input::Known(number)).ok();
+        });
     }
 
     fn send(&mut self) {

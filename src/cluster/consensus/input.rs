@@ -9,7 +9,7 @@ pub(super) enum Input {
     Applied(Applied),
     /// A batch did not reach a leader. It has the count of leaders at its sending.
     Undelivered(u64),
-    /// The other nodes know the durable that the change with this number created.
+    /// The other nodes have applied the change with this number.
     Known(u64),
     Stop,
 }

@@ -144,6 +144,15 @@ impl Line {
         item.held
     }
 
+    pub(super) fn is_create(&mut self, number: u64) -> bool {
+        find(&mut self.items, number).is_some_and(|item| item.kind == Kind::Create)
+    }
+
+    /// Holds an answer that has not been taken yet. Returns whether there is one.
+    pub(super) fn hold(&mut self, number: u64) -> bool {
+        find(&mut self.items, number).map(|item| item.held = true).is_some()
+    }
+
     pub(super) fn release(&mut self, number: u64) {
         if let Some(item) = find(&mut self.items, number) {
             item.held = false;

@@ -96,7 +96,7 @@ impl Engine {
             self.answer_confirmed(key);
             return self.tidy_later(key);
         }
-        if answered == queue.selectors.len() {
+        if answered > 0 {
             self.send(
                 session,
                 &Datagram::Ended(Ended { subscription, code: why.code, text: why.text.clone() }),

@@ -47,20 +47,36 @@ impl Engine {
             );
             return None;
         }
-        let mut call = call.clone();
-        if let (Caller::Session(own, _), "") = (&caller, &*call.name) {
-            call.name = self.sessions[*own].identity.name.to_string();
+        if let Caller::Session(own, _) = caller {
+            // Another user may have this client's name on another node.
+            if call.name.is_empty() && matches!(call.verb, Drain | WaitDrained | Resume | Kick) {
+                return Some(caller);
+            }
+            let mut unsure = false;
+            for key in self.sessions[own].queues.values().filter(|_| call.verb == AwaitAcks) {
+                if let Some(bridge) = federation.bridges.get_mut(key) {
+                    bridge.has_acked = false;
+                    unsure |= std::mem::take(&mut bridge.acks_unsure);
+                }
+            }
+            if unsure {
+                let text = "the leader has changed, so acknowledged messages may come again";
+                self.respond(caller, Err(Refusal::new(Code::OutcomeUnknown, text)));
+                return None;
+            }
         }
+        let is_there =
+            |node: &NodeId| *node == federation.me || federation.view.peers.contains_key(node);
         // Acks are with the durables' home, and this call follows them there.
         let awaited: Vec<_> = match call.verb {
-            AwaitAcks => federation.view.durable_home.into_iter().collect(),
+            AwaitAcks => federation.view.durable_home.into_iter().filter(is_there).collect(),
             _ => federation.view.peers.keys().copied().chain([federation.me]).collect(),
         };
         let id = federation.next_id();
         federation
             .gatherings
             .insert(id, Gathering { caller, awaited: awaited.clone(), outcomes: Vec::new() });
-        let body = relay::body_of(&Datagram::Call(call));
+        let body = relay::body_of(&Datagram::Call(call.clone()));
         awaited.into_iter().for_each(|node| {
             self.relay(node, CONTROL_LANE, &Header::of(Kind::Call, id), Some(body.clone()))
         });

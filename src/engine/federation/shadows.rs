@@ -35,8 +35,7 @@ impl Engine {
             attempt: 0,
             address: (Ipv4Addr::UNSPECIFIED, 0).into(),
         };
-        let Header { id, lane, for_group, .. } = *open;
-        let missed = open.late && self.stats.published > 0;
+        let Header { id, lane, for_group, late: missed, .. } = *open;
         let shadow = Some(Box::new(Shadow { node, id, lane, for_group, missed, pending: false }));
         let key = self
             .sessions
@@ -84,6 +83,7 @@ impl Engine {
         if let Some(Session { shadow: Some(shadow), queues, .. }) = self.sessions.get_mut(key)
             && let Some(&queue) = queues.values().next()
             && std::mem::take(&mut shadow.missed)
+            && self.stats.published > 0
         {
             self.queues[queue].push_uncounted_gap();
             self.list_if_ready(queue);

@@ -24,6 +24,10 @@ pub(super) struct Bridge {
     pub(super) waiting: Vec<QueueKey>,
     /// For a member: messages and bytes that its client has from an earlier home.
     pub(super) stale: (u32, u64),
+    /// For a member: acks have gone up since the client last asked whether they are stored.
+    pub(super) has_acked: bool,
+    /// Some of those went to a home that has gone, or to none.
+    pub(super) acks_unsure: bool,
 }
 
 pub(super) struct Uplink {
@@ -56,6 +60,8 @@ impl Engine {
                 answered: 0,
                 waiting: Vec::new(),
                 stale: (0, 0),
+                has_acked: false,
+                acks_unsure: false,
             };
             if !bridge.is_member() {
                 (bridge.request.window_bytes, bridge.request.window_messages) =
@@ -211,6 +217,7 @@ impl Engine {
             // The next home starts afresh, with what a durable still has pending.
             bridge.stale = self.queues[key].forget_home();
             missed = bridge.request.durable.is_empty();
+            bridge.acks_unsure |= bridge.has_acked;
         }
         let missed = missed && bridge.answered > 0;
         self.close_uplink(&uplink);

@@ -172,6 +172,16 @@ fn keys_stick_and_drain_works_across_nodes() {
 }
 
 #[test]
+fn a_clients_own_drain_is_never_put_to_other_nodes_by_name() {
+    let mut cluster = Cluster::new(|_| {});
+    let own = cluster.on(1, |sim| sim.join("worker"));
+    let call = niobus_codec::datagram::Call { id: 9, verb: Verb::Drain, ..Default::default() };
+    cluster.nodes[1].send(own, Datagram::Call(call));
+    assert!(cluster.nodes[1].relays.is_empty());
+    assert!(cluster.has_notice(1, own, NoticeKind::Draining));
+}
+
+#[test]
 fn a_lost_node_is_a_gap_and_its_groups_go_on_elsewhere() {
     let mut cluster = Cluster::new(|_| {});
     let (publisher, plain, member) = (
