@@ -82,9 +82,10 @@ impl Store {
         let store = Store { dir: dir.to_owned(), queues: Arc::new(queues), life: Mutex::new(life) };
         Ok((store, recovered))
     }
+}
 
-    /// Starts the threads. They call `sink` with no lock held, so it may call [`Store::submit`].
-    pub(crate) fn start(&self, sink: Sink) -> io::Result<()> {
+impl Backend for Store {
+    fn start(&self, sink: Sink) -> io::Result<()> {
         let mut life = self.life.lock();
         let writer = life.writer.take().ok_or_else(|| io::Error::other("the store has started"))?;
         let fetcher = Fetcher::new(writer.shard().clone());
@@ -96,8 +97,7 @@ impl Store {
         Ok(())
     }
 
-    /// Never waits for I/O.
-    pub(crate) fn submit(&self, requests: impl Iterator<Item = (Ticket, Request)>) {
+    fn submit(&self, requests: &mut dyn Iterator<Item = (Ticket, Request)>) {
         let Queues { writes, reads, .. } = &*self.queues;
         let (mut writing, mut reading) = (writes.waiting.lock(), reads.waiting.lock());
         for request in requests {
@@ -113,7 +113,7 @@ impl Store {
 
     /// Finishes what has been submitted, takes a snapshot and releases the directory. What is
     /// submitted meanwhile is refused, and what is submitted afterwards gets no answer.
-    pub(crate) fn stop(&self) -> Result<(), String> {
+    fn stop(&self) -> Result<(), String> {
         let mut life = self.life.lock();
         self.queues.writes.close();
         self.queues.reads.close();
@@ -132,26 +132,8 @@ impl Store {
         })
     }
 
-    pub(crate) fn disk_bytes(&self) -> u64 {
-        self.queues.disk_bytes.load(Ordering::Relaxed)
-    }
-}
-
-impl Backend for Store {
-    fn start(&self, sink: Sink) -> io::Result<()> {
-        Store::start(self, sink)
-    }
-
-    fn submit(&self, requests: &mut dyn Iterator<Item = (Ticket, Request)>) {
-        Store::submit(self, requests);
-    }
-
-    fn stop(&self) -> Result<(), String> {
-        Store::stop(self)
-    }
-
     fn disk_bytes(&self) -> u64 {
-        Store::disk_bytes(self)
+        self.queues.disk_bytes.load(Ordering::Relaxed)
     }
 }
 

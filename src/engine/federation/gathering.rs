@@ -6,10 +6,11 @@ use niobus_codec::Code;
 use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{Call, Datagram, LEVEL_DEFAULT, Row, Verb};
 
-use super::NodeId;
 use super::relay::{self, CONTROL_LANE, Header, Kind};
+use super::{Federation, NodeId};
 use crate::engine::{Caller, Engine};
 use crate::refusal::Refusal;
+use crate::session::Session;
 
 /// Further calls are told to try again.
 const GATHERINGS_MAX: usize = 4096;
@@ -19,6 +20,20 @@ pub(super) struct Gathering {
     /// The nodes that have yet to answer.
     awaited: Vec<NodeId>,
     outcomes: Vec<Result<Answer, Refusal>>,
+}
+
+impl Federation {
+    /// Whether any ack since the session last asked may have been lost with a home.
+    fn take_ack_doubt(&mut self, session: &Session) -> bool {
+        let mut unsure = false;
+        for key in session.queues.values() {
+            if let Some(bridge) = self.bridges.get_mut(key) {
+                bridge.has_acked = false;
+                unsure |= std::mem::take(&mut bridge.acks_unsure);
+            }
+        }
+        unsure
+    }
 }
 
 impl Engine {
@@ -52,14 +67,7 @@ impl Engine {
             if call.name.is_empty() && matches!(call.verb, Drain | WaitDrained | Resume | Kick) {
                 return Some(caller);
             }
-            let mut unsure = false;
-            for key in self.sessions[own].queues.values().filter(|_| call.verb == AwaitAcks) {
-                if let Some(bridge) = federation.bridges.get_mut(key) {
-                    bridge.has_acked = false;
-                    unsure |= std::mem::take(&mut bridge.acks_unsure);
-                }
-            }
-            if unsure {
+            if call.verb == AwaitAcks && federation.take_ack_doubt(&self.sessions[own]) {
                 let text = "the leader has changed, so acknowledged messages may come again";
                 self.respond(caller, Err(Refusal::new(Code::OutcomeUnknown, text)));
                 return None;

@@ -25,7 +25,7 @@ impl Running {
     }
 
     fn ask(&self, request: Request) -> Answer {
-        self.store.submit([(0, request)].into_iter());
+        self.store.submit(&mut [(0, request)].into_iter());
         loop {
             if let Event::Answer(_, answer) = self.events.recv_timeout(PATIENCE).unwrap() {
                 return answer.unwrap();
@@ -47,7 +47,7 @@ fn stop_answers_everything_in_order_and_frees_the_directory() {
     let path = dir.path().join("new/data");
     let (running, _) = Running::open(&path);
     running.ask(Request::Create { spec: spec("work", "a"), from: None });
-    running.store.submit((0..2000).map(|n| (n, Request::Append(numbered("a", n..n + 1)))));
+    running.store.submit(&mut (0..2000).map(|n| (n, Request::Append(numbered("a", n..n + 1)))));
 
     let refused = Store::open(&path, Settings::default()).err().unwrap();
     assert!(refused.contains("in use by another broker"), "{refused}");
@@ -70,12 +70,12 @@ fn the_sink_may_submit() {
         [Event::Answer(n, _)] => {
             let next = [Request::ListDurables, Request::Append(numbered("a", n..n + 1))];
             let next = next.into_iter().skip(n as usize % 2).take(1);
-            weak.upgrade().unwrap().submit(next.map(|request| (n + 1, request)));
+            weak.upgrade().unwrap().submit(&mut next.map(|request| (n + 1, request)));
         }
         _ => panic!("{events:?}"),
     };
     store.start(Arc::new(sink)).unwrap();
-    store.submit([(0, Request::ListDurables)].into_iter());
+    store.submit(&mut [(0, Request::ListDurables)].into_iter());
     done.recv_timeout(PATIENCE).unwrap();
     store.stop().unwrap();
 }
