@@ -189,6 +189,10 @@ impl Builder {
         key_idle(time: Duration);
         /// Starts a cluster, unless the data directory is a member's. Default: off.
         bootstrap(on: bool);
+        /// How many shards a cluster has, for good. Counts only at its bootstrap. Default: 8.
+        shards(count: u16);
+        /// How long a node may be missing before its replicas are rebuilt on others. Default: 10 min.
+        rebuild_after(time: Duration);
         /// Makes every full queue drop, so that no subscriber holds back a publisher. Default: off.
         force_drop(on: bool);
         /// The time between heartbeats, in both directions. Default: 2 s.

@@ -177,6 +177,18 @@ impl Driver {
         self.connection_closed.notify_all();
     }
 
+    /// Begins a shutdown of all that clients see. Returns whether they have all gone.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn turn_clients_away(&self) -> bool {
+        self.pools.stop_listening();
+        self.with_engine(|engine| {
+            if !engine.is_closing() {
+                engine.shut_down();
+            }
+            engine.is_shut_down()
+        })
+    }
+
     /// Waits until clients have been served and told, but not past `deadline`.
     pub(crate) fn shut_down(&self, deadline: Instant) {
         self.pools.stop_listening();

@@ -70,7 +70,8 @@ pub use builder::Builder;
 pub use error::Error;
 pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, LinkInfo,
-    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, TopicInfo, ValueType,
+    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, ReplicaInfo, ReplicaState, TopicInfo,
+    ValueType,
 };
 pub use stats::Stats;
 pub use store::{Verified, salvage, verify};

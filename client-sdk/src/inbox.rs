@@ -1,7 +1,7 @@
 //! Messages that have arrived for a subscription and wait for the application. The window that
 //! the subscription gave the broker bounds them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
 use std::time::Instant;
@@ -50,7 +50,8 @@ struct State {
     /// A report has been asked for, with this urgency.
     asked: Report,
     last_reader: Option<ThreadId>,
-    last_position: Option<Position>,
+    /// For a replay: the position after the last that was taken, by shard.
+    resume_at: BTreeMap<u16, Position>,
 }
 
 enum Item {
@@ -160,7 +161,12 @@ impl Inbox {
         }
         let (delivery, finished) = (Delivery::new(run.clone(), start, *taken), rest.is_empty());
         *taken += 1;
-        state.last_position = delivery.position();
+        if self.is_stored
+            && !self.is_member
+            && let Some(position) = delivery.position()
+        {
+            state.resume_at.insert(position.shard(), position.plus(1));
+        }
         if finished {
             state.items.pop_front();
         }
@@ -208,8 +214,8 @@ impl Inbox {
         }
     }
 
-    pub(crate) fn replayed_through(&self) -> Option<Position> {
-        self.state.lock().last_position.filter(|_| self.is_stored && !self.is_member)
+    pub(crate) fn resume_at(&self) -> Vec<Position> {
+        self.state.lock().resume_at.values().copied().collect()
     }
 
     pub(crate) fn is_read_by_this_thread(&self) -> bool {

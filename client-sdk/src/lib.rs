@@ -58,7 +58,8 @@ pub use handler::Handler;
 pub use message::Message;
 pub use niobus_codec::{
     Admin, AdminError, ClientInfo, ClientState, Code, DeadLetter, DurableInfo, GroupInfo, LinkInfo,
-    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, TopicInfo, Value, ValueType,
+    LinkState, NodeInfo, NodeRole, Position, PropertyInfo, ReplicaInfo, ReplicaState, TopicInfo,
+    Value, ValueType,
 };
 pub use options::Options;
 #[cfg(feature = "outbox")]

@@ -51,7 +51,8 @@ pub enum Choice {
 pub enum Start {
     /// At the oldest that is kept.
     Beginning,
-    /// At this message, or the next that matches.
+    /// At this message, or the next that matches. In a cluster, a pattern that starts with a
+    /// wildcard also gets all that is kept in the other shards.
     Position(Position),
     /// At the first that was stored at or after this time, by the broker's clock.
     Time(SystemTime),

@@ -42,7 +42,8 @@ impl Admin {
         self.list(Verb::Cluster, "", |row| row.node)
     }
 
-    /// Takes the node with this address out of the cluster.
+    /// Begins to take the node with this address out of the cluster. It hands over its replicas and
+    /// its clients, and is then gone from [`Admin::cluster`].
     pub fn remove_node(&self, address: &str) -> Result<(), AdminError> {
         self.call(Verb::RemoveNode, address, self.timeout).map(drop)
     }

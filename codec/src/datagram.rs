@@ -152,6 +152,8 @@ structures! {
         14 level: Option<u8>,
         /// For a new group or durable: give members work in turn, not by their predicted wait.
         15 round_robin: bool,
+        /// For a replay that is renewed: where it goes on in each shard that it has had messages from.
+        16 resume_at: Vec<Position>,
     }
 
     /// Ends a subscription and all that share its queue.

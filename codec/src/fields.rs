@@ -1,6 +1,8 @@
 //! Tagged fields: a tag byte, a varint length and a value. Readers skip tags that they do not
 //! know, and writers leave out zeros, so that any structure made of fields can grow.
 
+use bytes::Bytes;
+
 use crate::code::Code;
 
 /// Bytes that passed their CRC but do not follow the protocol.
@@ -140,6 +142,16 @@ impl Scalar for String {
 
     fn parse(value: &[u8]) -> Result<String, Malformed> {
         text(value).map(str::to_owned)
+    }
+}
+
+impl Scalar for Bytes {
+    fn put(&self, tag: u8, out: &mut Vec<u8>) {
+        put(out, tag, self);
+    }
+
+    fn parse(value: &[u8]) -> Result<Bytes, Malformed> {
+        Ok(Bytes::copy_from_slice(value))
     }
 }
 

@@ -104,14 +104,34 @@ structures! {
         1 address: String,
         /// Its address for clients.
         2 client_address: String,
-        /// Its part in replication.
+        /// The leader manages the cluster. A learner is still catching up, on any of its replicas.
         3 role: NodeRole,
         /// Whether the node that was asked can reach it, directly or not.
         4 reachable: bool,
-        /// How many log entries it is behind the leader, if that is known.
+        /// How many log entries it is behind in all, if that is known.
         5 lag: Option<u64>,
         /// Its links to the other nodes, if they are known.
         6 links: Vec<LinkInfo>,
+        /// The shards that it has, or is to have, in order.
+        7 replicas: Vec<ReplicaInfo>,
+        /// It has been removed, and is handing its replicas over.
+        8 leaving: bool,
+    }
+
+    /// One node's copy of one shard.
+    #[derive(Serialize)]
+    #[non_exhaustive]
+    pub struct ReplicaInfo {
+        /// The shard's number, from 0.
+        1 shard: u16,
+        /// Its part in the shard's replication.
+        2 role: NodeRole,
+        /// Whether it is being moved.
+        3 state: ReplicaState,
+        /// How many log entries it is behind, if that is known.
+        4 lag: Option<u64>,
+        /// Its size on disk, or 0 if the node cannot be reached.
+        5 bytes: u64,
     }
 
     /// How one node reaches another.
@@ -181,6 +201,18 @@ numbered! {
         2 Follower,
         /// It is catching up, and has no vote yet.
         3 Learner,
+    }
+
+    /// Whether a replica is being moved.
+    #[derive(Serialize)]
+    #[serde(rename_all = "lowercase")]
+    pub enum ReplicaState {
+        /// It is where it belongs.
+        1 Placed,
+        /// It is being copied to this node.
+        2 Arriving,
+        /// It will be deleted once another node has its copy.
+        3 Departing,
     }
 
     /// How one node reaches another.

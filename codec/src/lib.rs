@@ -39,7 +39,7 @@ pub use admin::{Admin, AdminError};
 pub use code::Code;
 pub use info::{
     ClientInfo, ClientState, DeadLetter, DurableInfo, GroupInfo, LinkInfo, LinkState, NodeInfo,
-    NodeRole, PropertyInfo, TopicInfo, ValueType,
+    NodeRole, PropertyInfo, ReplicaInfo, ReplicaState, TopicInfo, ValueType,
 };
 pub use position::Position;
 pub use value::Value;

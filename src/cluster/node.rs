@@ -7,8 +7,8 @@ use std::thread;
 
 use tokio::runtime::{self, Runtime};
 
-use super::consensus::{Founding, Replica};
 use super::mesh::{self, Mesh};
+use super::shards::{Founding, Shards};
 use super::view::Viewer;
 use crate::config::Config;
 use crate::driver::Driver;
@@ -22,7 +22,7 @@ const THREAD_NAME: &str = "niobus-cluster";
 
 pub(crate) struct Node {
     local_addr: SocketAddr,
-    replica: Arc<Replica>,
+    shards: Arc<Shards>,
     mesh: Mesh,
     runtime: Option<Runtime>,
 }
@@ -33,16 +33,21 @@ impl Node {
         config: &Config,
         listen: &str,
         clients: SocketAddr,
-        (dir, store): (&Path, Settings),
+        store: (&Path, Settings),
     ) -> Result<(Node, Recovered), Error> {
         let listener = TcpListener::bind(listen)
             .map_err(|cause| Error::Listen { address: listen.into(), cause })?;
         let local_addr = listener.local_addr()?;
         let settings = mesh_settings(config, listener, clients)?;
-        let founding = config.join.clone().map_or(Founding::Bootstrap, Founding::Join);
-        let (replica, recovered) = Replica::open(dir, store, founding).map_err(Error::Store)?;
-        let mesh = Mesh::new(replica.id(), settings).map_err(Error::Config)?;
-        Ok((Node { local_addr, replica, mesh, runtime: None }, recovered))
+        let founding = config
+            .join
+            .clone()
+            .map_or(Founding::Bootstrap { shards: config.shards }, Founding::Join);
+        let (shards, recovered) =
+            Shards::open(store, founding, &settings.address, config.rebuild_after)
+                .map_err(Error::Store)?;
+        let mesh = Mesh::new(shards.id(), settings).map_err(Error::Config)?;
+        Ok((Node { local_addr, shards, mesh, runtime: None }, recovered))
     }
 
     pub(crate) fn local_addr(&self) -> SocketAddr {
@@ -50,7 +55,7 @@ impl Node {
     }
 
     pub(crate) fn store(&self) -> Arc<dyn Backend> {
-        self.replica.clone()
+        self.shards.clone()
     }
 
     /// Comes before the store's start, and before the first client.
@@ -61,20 +66,16 @@ impl Node {
         let mesh = self.mesh.clone();
         let send = move |Relay { to, epoch, lane, parts }| mesh.send(to, epoch, lane, parts);
         driver.federate(self.mesh.me(), Box::new(send));
-        let viewer = Arc::new(Viewer::new(driver));
+        let viewer = Arc::new(Viewer::new(driver, &self.shards));
         mesh::Listener::topology(&*viewer, &self.mesh.topology());
         self.mesh.listen(viewer.clone());
-        self.replica.attach(
-            self.mesh.clone(),
-            runtime.clone(),
-            Arc::new(move |leader| viewer.set_leader(leader)),
-        );
+        self.shards.attach(&self.mesh, runtime.clone(), viewer);
         Ok(self.mesh.start(runtime)?)
     }
 
-    /// If this node leads, lets another do so.
+    /// Lets other nodes lead what this one does.
     pub(crate) fn hand_over(&self) {
-        self.replica.hand_over();
+        self.shards.hand_over();
     }
 }
 

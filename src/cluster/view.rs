@@ -6,11 +6,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::mesh::{Listener, NodeId, Topology};
+use super::shards::{Observer, Outlook, Shards};
 use crate::driver::Driver;
 use crate::engine::View;
 
 pub(super) struct Viewer {
     driver: Weak<Driver>,
+    shards: Weak<Shards>,
     /// Held while the engine is told, so that it hears of changes in order.
     known: Mutex<Known>,
 }
@@ -18,17 +20,16 @@ pub(super) struct Viewer {
 #[derive(Default)]
 struct Known {
     topology: Topology,
-    leader: Option<NodeId>,
+    outlook: Outlook,
 }
 
 impl Viewer {
-    pub(super) fn new(driver: &Arc<Driver>) -> Viewer {
-        Viewer { driver: Arc::downgrade(driver), known: Mutex::default() }
-    }
-
-    pub(super) fn set_leader(&self, leader: Option<NodeId>) {
-        // During an election durables stay where they are: the same node may win it.
-        self.change(|known| known.leader = leader.or(known.leader));
+    pub(super) fn new(driver: &Arc<Driver>, shards: &Arc<Shards>) -> Viewer {
+        Viewer {
+            driver: Arc::downgrade(driver),
+            shards: Arc::downgrade(shards),
+            known: Mutex::default(),
+        }
     }
 
     fn change(&self, change: impl FnOnce(&mut Known)) {
@@ -40,8 +41,24 @@ impl Viewer {
     }
 }
 
+impl Observer for Viewer {
+    fn set_outlook(&self, outlook: Outlook) {
+        // During an election durables stay where they are: the same node may win it.
+        self.change(|known| {
+            known.outlook = Outlook { leader: outlook.leader.or(known.outlook.leader), ..outlook };
+        });
+    }
+
+    fn retire(&self) -> bool {
+        self.driver.upgrade().is_none_or(|driver| driver.turn_clients_away())
+    }
+}
+
 impl Listener for Viewer {
     fn topology(&self, topology: &Topology) {
+        if let Some(shards) = self.shards.upgrade() {
+            shards.set_topology(topology);
+        }
         self.change(|known| known.topology = topology.clone());
     }
 
@@ -57,13 +74,16 @@ impl Known {
         let nodes = &self.topology.nodes;
         // The node that has run longest, so that one which comes back takes no group away.
         let reachable = nodes.iter().filter(|(_, node)| node.reachable || node.epoch.is_some());
-        let is_cut_off = nodes.values().filter(|node| node.reachable).count() * 2 <= nodes.len();
+        let Outlook { leader, voters, leaving } = &self.outlook;
+        let present = voters.iter().filter(|id| nodes.get(id).is_some_and(|node| node.reachable));
+        let is_cut_off = present.count() * 2 <= voters.len();
         let eldest = reachable.min_by_key(|(id, node)| (node.started_ms, **id));
-        let addresses = nodes.values().map(|node| node.client_address.clone());
+        let staying = nodes.iter().filter(|(id, _)| !leaving.contains(id));
+        let addresses = staying.map(|(_, node)| node.client_address.clone());
         View {
             peers: nodes.iter().filter_map(|(id, node)| Some((*id, node.epoch?))).collect(),
             group_home: eldest.map(|(id, _)| *id),
-            durable_home: self.leader,
+            durable_home: *leader,
             is_cut_off,
             servers: addresses.filter(|address| !address.is_empty()).collect(),
         }

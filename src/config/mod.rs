@@ -16,6 +16,8 @@ use crate::error::Error;
 pub(crate) use cluster::Hidden;
 
 const MIB: usize = 1 << 20;
+/// A replica of each costs a node two threads and a log.
+const SHARDS_MAX: usize = 128;
 const WORKERS_MAX: usize = 256;
 const MESSAGE_BYTES_CEILING: usize = 128 * MIB;
 /// Room in a datagram beside the largest body, for its topic, properties and headers.
@@ -91,6 +93,10 @@ pub(crate) struct Config {
     pub(crate) advertise: Option<String>,
     pub(crate) bootstrap: bool,
     pub(crate) join: Option<String>,
+    #[serde(deserialize_with = "units::count")]
+    pub(crate) shards: u16,
+    #[serde(deserialize_with = "units::time")]
+    pub(crate) rebuild_after: Duration,
     pub(crate) cluster_secret: Option<Hidden>,
     pub(crate) cluster_tls_cert: Option<PathBuf>,
     pub(crate) cluster_tls_key: Option<PathBuf>,
@@ -148,6 +154,8 @@ impl Default for Config {
             cluster_advertise: None,
             advertise: None,
             join: None,
+            shards: 8,
+            rebuild_after: Duration::from_secs(600),
             cluster_secret: None,
             cluster_tls_cert: None,
             cluster_tls_key: None,
@@ -206,6 +214,7 @@ impl Config {
             ("retention_size", self.retention_size.try_into().unwrap_or(usize::MAX), 1, usize::MAX),
             ("store_max", self.store_max.try_into().unwrap_or(usize::MAX), MIB, usize::MAX),
             ("handshakes_max", self.handshakes_max, 1, 1 << 24),
+            ("shards", self.shards.into(), 1, SHARDS_MAX),
             ("heartbeat_misses", self.heartbeat_misses as usize, 2, 1000),
         ];
         for (key, value, min, max) in counts {
@@ -235,6 +244,7 @@ impl Config {
             ("key_idle", self.key_idle),
             ("handshake_timeout", self.handshake_timeout),
             ("shutdown_timeout", self.shutdown_timeout),
+            ("rebuild_after", self.rebuild_after),
         ];
         let allowed = Duration::from_millis(10)..=INTERVAL_MAX;
         match times.into_iter().find(|(_, time)| !allowed.contains(time)) {

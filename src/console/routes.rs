@@ -41,6 +41,10 @@ pub(super) fn router(context: Arc<Context>) -> Router {
         .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/app.js", file("text/javascript; charset=utf-8", include_str!("page/app.js")))
         .route(
+            "/placement.js",
+            file("text/javascript; charset=utf-8", include_str!("page/placement.js")),
+        )
+        .route(
             "/topology.js",
             file("text/javascript; charset=utf-8", include_str!("page/topology.js")),
         )
@@ -65,7 +69,9 @@ fn file(media_type: &'static str, text: &'static str) -> MethodRouter<Arc<Contex
 }
 
 async fn ready(State(context): State<Arc<Context>>) -> Result<&'static str, Failure> {
-    match context.shutting_down.load(Ordering::Relaxed) {
+    match context.shutting_down.load(Ordering::Relaxed)
+        || context.driver.with_engine(|engine| engine.is_closing())
+    {
         true => Err(Failure::coded(Code::ShuttingDown, "the broker is shutting down")),
         false => Ok("ok\n"),
     }

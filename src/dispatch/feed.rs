@@ -3,6 +3,7 @@
 //! A message that a member has consumed is kept as a position only, and is read again if it fails.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -14,6 +15,7 @@ use super::gates::{Gates, Next, STUCK_TIME};
 use super::group::{Group, Keyed};
 use super::message::{Message, keyed, messages_of};
 use super::routes::{Publisher, RouteId};
+use super::scans::Scans;
 use crate::budget::Budget;
 use crate::key::Key;
 use crate::session::QueueKey;
@@ -41,15 +43,12 @@ pub(crate) struct Terms {
 pub(crate) struct Feed {
     pub(crate) terms: Terms,
     budget: Budget,
-    /// Every pending message up to here has been read.
-    cursor: Option<Position>,
-    scanning: bool,
-    /// False once a scan has met the end, until more is stored.
-    more: bool,
-    /// Dead letters made pending while a scan, which may include them, was under way.
-    revived: Vec<Position>,
+    /// One for each shard that the durable spans.
+    scans: Scans,
     wanted: BTreeMap<Position, Reason>,
     refetching: BTreeMap<Position, Reason>,
+    /// Shards take turns at refetches, so that one which fails holds up no other.
+    refetch_from: Position,
     largest_bytes: usize,
     gates: Gates,
     unacked: BTreeMap<Position, Unacked>,
@@ -77,16 +76,19 @@ struct Unacked {
 }
 
 impl Feed {
-    pub(crate) fn new(durable: DurableId, terms: Terms, budget: Budget) -> Feed {
+    pub(crate) fn new(
+        durable: DurableId,
+        shards: Range<u16>,
+        terms: Terms,
+        budget: Budget,
+    ) -> Feed {
         Feed {
             terms,
             budget,
-            cursor: None,
-            scanning: false,
-            more: true,
-            revived: Vec::new(),
+            scans: Scans::new(shards),
             wanted: BTreeMap::new(),
             refetching: BTreeMap::new(),
+            refetch_from: Position::default(),
             largest_bytes: 1,
             gates: Gates::default(),
             unacked: BTreeMap::new(),
@@ -97,20 +99,20 @@ impl Feed {
     }
 
     pub(crate) fn has_started(&self) -> bool {
-        self.cursor.is_some()
+        self.scans.have_started()
     }
 
-    pub(crate) fn grown(&mut self) {
-        self.more = true;
+    pub(crate) fn grown(&mut self, shard: u16) {
+        self.scans.grown(shard);
     }
 
-    pub(crate) fn revived(&mut self, positions: Vec<Position>) {
-        self.revived.extend(positions);
-        self.more = true;
+    pub(crate) fn revived(&mut self, positions: &[Position]) {
+        positions.iter().for_each(|position| self.scans.revived(*position));
     }
 
-    pub(crate) fn next_scan(&mut self, group: &Group<Message>) -> Option<Fetch> {
-        if self.scanning || !self.more {
+    /// With its shard.
+    pub(crate) fn next_scan(&mut self, group: &Group<Message>) -> Option<(u16, Fetch)> {
+        if !self.scans.are_due() {
             return None;
         }
         if self.gates.is_full() {
@@ -120,34 +122,15 @@ impl Feed {
         if group.all_queued_bytes() >= 2 * READ_BYTES || self.unacked.len() >= UNACKED_MAX {
             return None;
         }
-        (self.scanning, self.more) = (true, false);
-        let source = Source::Pending {
-            durable: self.settle.durable,
-            after: self.cursor.unwrap_or_default(),
-        };
-        Some(Fetch {
-            source,
-            level: LEVEL_DEFAULT,
-            messages_max: READ_MESSAGES_MAX,
-            bytes_max: READ_BYTES,
-        })
+        let (shard, after) = self.scans.begin()?;
+        let source = Source::Pending { durable: self.settle.durable, after };
+        let (messages_max, bytes_max) = (READ_MESSAGES_MAX, READ_BYTES);
+        Some((shard, Fetch { source, level: LEVEL_DEFAULT, messages_max, bytes_max }))
     }
 
-    pub(crate) fn scanned(&mut self, group: &mut Group<Message>, fetched: &Fetched) {
-        let before = self.cursor.unwrap_or_default();
-        (self.scanning, self.cursor) = (false, Some(before.max(fetched.through)));
-        self.more |= !fetched.at_end;
-        let in_this_scan = |position: &Position| {
-            fetched
-                .runs
-                .iter()
-                .any(|run| (run.first..run.first.plus(run.count.into())).contains(position))
-        };
-        let passed = |position: &Position| {
-            *position <= before || *position <= fetched.through && !in_this_scan(position)
-        };
+    pub(crate) fn scanned(&mut self, group: &mut Group<Message>, shard: u16, fetched: &Fetched) {
         // A scan may have found one before word of it came. Its key then waits for that copy.
-        for position in self.revived.drain(..).filter(passed) {
+        for position in self.scans.end(shard, fetched) {
             self.wanted.entry(position).or_insert(Reason::Revived);
         }
         for message in self.messages_in(fetched, group.now()) {
@@ -163,14 +146,18 @@ impl Feed {
             return None;
         }
         let count = (READ_BYTES / self.largest_bytes).clamp(1, READ_MESSAGES_MAX as usize);
-        self.refetching.extend(std::iter::from_fn(|| self.wanted.pop_first()).take(count));
-        let positions = self.refetching.keys().copied().collect();
+        let (&first, _) = self.wanted.range(self.refetch_from..).chain(&self.wanted).next()?;
+        self.refetch_from = Position::new(first.shard().wrapping_add(1), 0);
+        let positions = self.wanted.range(first..).map(|(position, _)| *position).take(count);
+        let positions: Vec<_> = positions.take_while(|at| at.shard() == first.shard()).collect();
+        self.refetching.extend(positions.iter().filter_map(|at| self.wanted.remove_entry(at)));
         let source = Source::Exactly { durable: self.settle.durable, positions };
         Some(Fetch { source, level: LEVEL_DEFAULT, messages_max: u32::MAX, bytes_max: usize::MAX })
     }
 
     pub(crate) fn refetched(&mut self, group: &mut Group<Message>, fetched: &Fetched) {
         let mut messages = self.messages_in(fetched, group.now()).into_iter().peekable();
+        self.wanted.append(&mut self.refetching.split_off(&fetched.through.plus(1)));
         for (position, reason) in std::mem::take(&mut self.refetching) {
             match (reason, messages.next_if(|message| message.position == position)) {
                 (Reason::Retry(_, failed), Some(message)) => {
@@ -188,10 +175,11 @@ impl Feed {
         }
     }
 
-    pub(crate) fn fetch_failed(&mut self, scan: bool) {
-        match scan {
-            true => (self.scanning, self.more) = (false, true),
-            false => self.wanted.append(&mut self.refetching),
+    /// `scanned` is the shard of a scan, and `None` for a refetch.
+    pub(crate) fn fetch_failed(&mut self, scanned: Option<u16>) {
+        match scanned {
+            Some(shard) => self.scans.fail(shard),
+            None => self.wanted.append(&mut self.refetching),
         }
     }
 
@@ -213,18 +201,9 @@ impl Feed {
 
     /// An ack counts even after its deadline, and whoever has the message by then.
     pub(crate) fn ack(&mut self, group: &mut Group<Message>, first: Position, count: u32) {
-        let Some(cursor) = self.cursor.filter(|cursor| first <= *cursor) else { return };
+        let Some(cursor) = self.scans.cursor_past(first) else { return };
         let count = u64::from(count).min(u64::from(cursor) - u64::from(first) + 1);
-        match self.settle.acked.last_mut() {
-            Some((start, length))
-                if start.plus((*length).into()) == first
-                    && *length < 1 << 20
-                    && count < 1 << 20 =>
-            {
-                *length += count as u32;
-            }
-            _ => self.settle.acked.push((first, count as u32)),
-        }
+        self.settle.ack(first, count as u32);
         let acked: Vec<_> =
             self.unacked.range(first..first.plus(count)).map(|(position, _)| *position).collect();
         for position in acked {
@@ -292,11 +271,7 @@ impl Feed {
 
     /// What the store has not been told yet.
     pub(crate) fn take_settle(&mut self) -> Option<Settle> {
-        let Settle { durable, acked, failed, dead } = &self.settle;
-        let (empty, next) = (acked.is_empty() && failed.is_empty() && dead.is_empty(), *durable);
-        (!empty).then(|| {
-            std::mem::replace(&mut self.settle, Settle { durable: next, ..Settle::default() })
-        })
+        self.settle.take()
     }
 
     pub(crate) fn describe(&self, info: &mut DurableInfo) {

@@ -13,6 +13,7 @@ mod member;
 mod message;
 mod pace;
 mod routes;
+mod scans;
 #[cfg(test)]
 mod tests;
 

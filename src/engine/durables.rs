@@ -112,12 +112,13 @@ impl Engine {
                 .filter(|max| *max > 0)
                 .unwrap_or(self.config.attempts_max),
         };
+        let shards = storage.layout.shards_of(&durable.spec.pattern);
         let key = durable
             .team
             .unwrap_or_else(|| self.add_team(&subscribe.durable, subscribe, Policy::Drop));
         self.storage.as_mut()?.durables.get_mut(&id)?.team = Some(key);
         let fed = self.groups[key].fed.get_or_insert_with(|| {
-            let feed = Feed::new(id, terms, self.budget.clone());
+            let feed = Feed::new(id, shards, terms, self.budget.clone());
             Box::new(Fed { feed, durable: id, listed: false, wake_at: None, paused_until: None })
         });
         fed.feed.terms = terms;
@@ -190,26 +191,27 @@ impl Engine {
         }
     }
 
+    /// `scanned` is the shard of a scan, and `None` for a refetch.
     pub(super) fn feed_fetched(
         &mut self,
         key: GroupKey,
-        scan: bool,
+        scanned: Option<u16>,
         outcome: Result<Fetched, Refusal>,
     ) {
         let Some(Team { fed: Some(fed), dispatch, name, .. }) = self.groups.get_mut(key) else {
             return;
         };
-        match outcome {
-            Ok(fetched) if scan => fed.feed.scanned(dispatch.at(self.now), &fetched),
-            Ok(fetched) => fed.feed.refetched(dispatch.at(self.now), &fetched),
-            Err(why) => {
+        match (outcome, scanned) {
+            (Ok(fetched), Some(shard)) => fed.feed.scanned(dispatch.at(self.now), shard, &fetched),
+            (Ok(fetched), None) => fed.feed.refetched(dispatch.at(self.now), &fetched),
+            (Err(why), _) => {
                 if fed.paused_until.is_none_or(|at| at + 4 * FETCH_RETRY < self.now) {
                     log::error!(
                         "cannot read the durable {name:?}, and will keep trying: {}",
                         why.text
                     );
                 }
-                fed.feed.fetch_failed(scan);
+                fed.feed.fetch_failed(scanned);
                 fed.paused_until = Some(self.now + FETCH_RETRY);
             }
         }
@@ -259,7 +261,7 @@ impl Engine {
         }
     }
 
-    fn submit_settle(&mut self, id: DurableId, settle: Option<Settle>) {
+    pub(super) fn submit_settle(&mut self, id: DurableId, settle: Option<Settle>) {
         if let Some(settle) = settle
             && let Some(durable) =
                 self.storage.as_mut().and_then(|storage| storage.durables.get_mut(&id))
@@ -285,22 +287,21 @@ impl Engine {
         let waits = paused_until.is_some()
             || self.closing_at.is_some()
             || !fed.feed.has_started() && durable.settles_under_way > 0;
-        let fetches = match waits {
-            true => [None, None],
-            false => [fed.feed.next_scan(dispatch.at(self.now)), fed.feed.next_refetch(dispatch)],
-        };
+        let mut fetches = Vec::new();
+        if !waits {
+            let scans = std::iter::from_fn(|| fed.feed.next_scan(dispatch.at(self.now)));
+            fetches.extend(scans.map(|(shard, scan)| (scan, Purpose::Scan(key, shard))));
+            fetches.extend(fed.feed.next_refetch(dispatch).zip(Some(Purpose::Refetch(key))));
+        }
         if let Some(due) = fed.feed.due().into_iter().chain(paused_until).min()
             && fed.wake_at.is_none_or(|at| due < at)
         {
             fed.wake_at = Some(due);
             self.timers.set(due, Timer::Feed(key));
         }
-        for (fetch, purpose) in fetches.into_iter().zip([Purpose::Scan(key), Purpose::Refetch(key)])
-        {
-            if let Some(fetch) = fetch {
-                let level = self.mean_level([self.groups[key].pool].into_iter()).round() as u8;
-                self.ask_store(Request::Fetch(Fetch { level, ..fetch }), purpose);
-            }
+        for (fetch, purpose) in fetches {
+            let level = self.mean_level([self.groups[key].pool].into_iter()).round() as u8;
+            self.ask_store(Request::Fetch(Fetch { level, ..fetch }), purpose);
         }
     }
 

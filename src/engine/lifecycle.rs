@@ -119,6 +119,11 @@ impl Engine {
             || queues.any(|queue| queue.backlog_bytes() > 0 && !self.has_stalled(queue))
     }
 
+    #[cfg(any(feature = "cluster", feature = "console"))]
+    pub(crate) fn is_closing(&self) -> bool {
+        self.closing_at.is_some()
+    }
+
     pub(crate) fn is_shut_down(&self) -> bool {
         self.closing_at.is_some() && self.links.is_empty()
     }

@@ -1,5 +1,7 @@
 //! Subscriptions that read stored messages, from a start and then as they are stored.
 
+use std::collections::BTreeMap;
+
 use niobus_codec::Position;
 
 use super::Engine;
@@ -10,12 +12,24 @@ use crate::dispatch::messages_of;
 use crate::refusal::Refusal;
 use crate::routing::Selector;
 use crate::session::{QueueKey, Records};
-use crate::store::{Fetch, Fetched, Request, Source, Start};
+use crate::store::{Fetch, Fetched, Layout, Request, Source, Start};
 
 /// A replay reads this much at a time, whenever less than this waits in its queue.
 const READ_BYTES: usize = 256 * 1024;
+/// Further shards of one replay wait their turn.
+const READS_MAX: usize = 4;
 
 pub(super) struct Replay {
+    start: Start,
+    resume_at: Vec<Position>,
+    /// By shard. Empty until a node that is joining has learnt which shards there are.
+    strands: BTreeMap<u16, Strand>,
+    /// Shards take turns.
+    next_shard: u16,
+}
+
+/// The part of a replay that is in one shard.
+struct Strand {
     next: Start,
     /// Where retention stood when a replay from the beginning or a time began. What was gone by
     /// then is no gap.
@@ -26,12 +40,33 @@ pub(super) struct Replay {
     failing: bool,
 }
 
+impl Replay {
+    fn spread_over(&mut self, layout: &Layout, pattern: &str) {
+        for shard in layout.shards_of(pattern) {
+            let resumed = self.resume_at.iter().find(|position| position.shard() == shard);
+            let next = resumed.map_or(self.start.in_shard(shard), |at| Start::Position(*at));
+            let strand =
+                Strand { next, first_floor: None, reading: false, more: true, failing: false };
+            self.strands.insert(shard, strand);
+        }
+        self.resume_at = Vec::new();
+    }
+
+    /// The shard to read next, and from where.
+    fn begin_read(&mut self) -> Option<(u16, Start)> {
+        let reads = self.strands.values().filter(|strand| strand.reading).count();
+        let mut in_turn = self.strands.range(self.next_shard..).chain(&self.strands);
+        let (&shard, _) = in_turn.find(|(_, strand)| strand.more && !strand.reading)?;
+        let strand = self.strands.get_mut(&shard).filter(|_| reads < READS_MAX)?;
+        (strand.reading, strand.more, self.next_shard) = (true, false, shard + 1);
+        Some((shard, strand.next))
+    }
+}
+
 impl Engine {
-    pub(super) fn start_replay(&mut self, queue: QueueKey, next: Start) {
-        self.replays.insert(
-            queue,
-            Replay { next, first_floor: None, reading: false, more: true, failing: false },
-        );
+    pub(super) fn start_replay(&mut self, queue: QueueKey, start: Start, resume_at: &[Position]) {
+        let (resume_at, strands) = (resume_at.to_vec(), BTreeMap::new());
+        self.replays.insert(queue, Replay { start, resume_at, strands, next_shard: 0 });
         if let (Some(storage), Some(selector)) =
             (&mut self.storage, self.queues[queue].selectors.first_mut())
         {
@@ -48,74 +83,76 @@ impl Engine {
         }
     }
 
-    /// More has been stored.
-    pub(super) fn continue_replays(&mut self) {
-        self.replays.values_mut().for_each(|replay| replay.more = true);
-        self.replays
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|key| self.continue_replay(key));
-    }
-
-    pub(super) fn continue_replay(&mut self, key: QueueKey) {
-        let (Some(replay), Some(queue)) = (self.replays.get_mut(&key), self.queues.get(key)) else {
-            return;
-        };
-        if replay.reading
-            || !replay.more
-            || queue.backlog_bytes() >= READ_BYTES
-            || self.closing_at.is_some()
-        {
-            return;
+    /// More has been stored in this shard, or perhaps in any.
+    pub(super) fn continue_replays(&mut self, shard: Option<u16>) {
+        let strands = self.replays.values_mut().flat_map(|replay| &mut replay.strands);
+        for (own, strand) in strands {
+            strand.more |= shard.is_none_or(|shard| shard == *own);
         }
-        (replay.reading, replay.more) = (true, false);
-        if self.budget.room_with_reserve() < FETCH_ROOM_BYTES_MIN {
-            return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key));
-        }
-        let Some(selector) = queue.selectors.first() else { return };
-        let (pattern, filter) = (selector.pattern.to_string(), selector.filter_text().to_owned());
-        let source = Source::Replay { pattern, filter, from: replay.next };
-        let fetch =
-            Fetch { source, level: queue.level, messages_max: u32::MAX, bytes_max: READ_BYTES };
-        self.ask_store(Request::Fetch(fetch), Purpose::Replay(key));
-    }
-
-    pub(super) fn retry_replay(&mut self, key: QueueKey) {
-        if let Some(replay) = self.replays.get_mut(&key) {
-            (replay.reading, replay.more) = (false, true);
+        for key in self.replays.keys().copied().collect::<Vec<_>>() {
             self.continue_replay(key);
         }
     }
 
-    pub(super) fn replay_fetched(&mut self, key: QueueKey, outcome: Result<Fetched, Refusal>) {
-        let (Some(replay), Some(queue)) = (self.replays.get_mut(&key), self.queues.get_mut(key))
-        else {
-            return;
-        };
-        let was_failing = std::mem::replace(&mut replay.failing, outcome.is_err());
+    pub(super) fn continue_replay(&mut self, key: QueueKey) {
+        while let (Some(replay), Some(queue)) = (self.replays.get_mut(&key), self.queues.get(key))
+            && let (Some(storage), Some(selector)) = (&self.storage, queue.selectors.first())
+            && queue.backlog_bytes() < READ_BYTES
+            && self.closing_at.is_none()
+        {
+            if replay.strands.is_empty() && storage.layout.is_sharded() == self.federation.is_some()
+            {
+                replay.spread_over(&storage.layout, &selector.pattern);
+            }
+            let Some((shard, from)) = replay.begin_read() else { return };
+            if self.budget.room_with_reserve() < FETCH_ROOM_BYTES_MIN {
+                return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key, shard));
+            }
+            let (pattern, filter) = (selector.pattern.to_string(), selector.filter_text().into());
+            let source = Source::Replay { shard, pattern, filter, from };
+            let fetch =
+                Fetch { source, level: queue.level, messages_max: u32::MAX, bytes_max: READ_BYTES };
+            self.ask_store(Request::Fetch(fetch), Purpose::Replay(key, shard));
+        }
+    }
+
+    pub(super) fn retry_replay(&mut self, key: QueueKey, shard: u16) {
+        if let Some(strand) = self.replays.get_mut(&key).and_then(|r| r.strands.get_mut(&shard)) {
+            (strand.reading, strand.more) = (false, true);
+            self.continue_replay(key);
+        }
+    }
+
+    pub(super) fn replay_fetched(
+        &mut self,
+        key: QueueKey,
+        shard: u16,
+        outcome: Result<Fetched, Refusal>,
+    ) {
+        let strand = self.replays.get_mut(&key).and_then(|replay| replay.strands.get_mut(&shard));
+        let (Some(strand), Some(queue)) = (strand, self.queues.get_mut(key)) else { return };
+        let was_failing = std::mem::replace(&mut strand.failing, outcome.is_err());
         let fetched = match outcome {
             Ok(fetched) => fetched,
             Err(why) => {
                 if !was_failing {
                     log::error!("cannot read for a replay, and will keep trying: {}", why.text);
                 }
-                return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key));
+                return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key, shard));
             }
         };
-        replay.reading = false;
-        replay.more |= !fetched.at_end;
-        if !matches!(replay.next, Start::Position(next) if next != Position::default()) {
-            replay.first_floor = Some(fetched.floor);
+        strand.reading = false;
+        strand.more |= !fetched.at_end;
+        if !matches!(strand.next, Start::Position(next) if next != Position::default()) {
+            strand.first_floor = Some(fetched.floor);
         }
         // A time that has not come yet stays the start, and so does a position.
-        match replay.next {
+        match strand.next {
             Start::Time(_) if fetched.runs.is_empty() && fetched.at_end => {}
             Start::Position(next) if fetched.through < next => {}
-            _ => replay.next = Start::Position(fetched.through.plus(1)),
+            _ => strand.next = Start::Position(fetched.through.plus(1)),
         }
-        if fetched.missed && replay.first_floor != Some(fetched.floor) {
+        if fetched.missed && strand.first_floor != Some(fetched.floor) {
             queue.push_uncounted_gap();
         }
         for run in &fetched.runs {

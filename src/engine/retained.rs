@@ -49,10 +49,6 @@ impl Retained {
 
     pub(super) fn set(&mut self, record: &[u8], marks: Marks, now: Instant) {
         let Some((topic, is_set)) = topic_and_is_set(record) else { return };
-        // In a cluster, a value can be reported twice, and the second time after a newer.
-        if self.values.get(topic).is_some_and(|value| value.marks.position > marks.position) {
-            return;
-        }
         self.bytes -= self.values.remove(topic).map_or(0, |value| cost(&value.record));
         if is_set {
             self.bytes += cost(record);

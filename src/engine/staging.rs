@@ -13,11 +13,11 @@ use niobus_codec::deliver::Marks;
 use niobus_codec::record::{self, Record};
 
 use super::Engine;
-use super::storage::{Purpose, no_storage};
+use super::storage::{Purpose, no_storage, unexpected};
 use crate::budget::Charge;
 use crate::refusal::Refusal;
 use crate::session::{Admitted, Cursor, Parcel, Records, SessionKey};
-use crate::store::{Append, Placed, Request, Ticket};
+use crate::store::{Answer, Append, Outcome, Placed, Request, Ticket};
 
 /// What keeping a step costs beside its records.
 const STEP_OVERHEAD_BYTES: usize = 256;
@@ -37,7 +37,8 @@ pub(super) enum Fate {
     Refused(Refusal),
     /// With the records that the store was given.
     Storing(Ticket, Admitted, Bytes),
-    Stored(Admitted, Vec<Placed>),
+    /// With the refusal that its publisher gets all the same, if any.
+    Stored(Admitted, Vec<Placed>, Option<Refusal>),
 }
 
 impl Engine {
@@ -100,21 +101,21 @@ impl Engine {
     }
 
     /// Takes the store's word on an append, and lets the line move.
-    pub(super) fn appended(
-        &mut self,
-        key: SessionKey,
-        ticket: Ticket,
-        outcome: Result<Vec<Placed>, Refusal>,
-    ) {
+    pub(super) fn appended(&mut self, key: SessionKey, ticket: Ticket, outcome: Outcome) {
         let Some(mut line) = self.lines.remove(&key) else { return };
         let waits_for_it =
             |step: &&mut Step| matches!(step.fate, Fate::Storing(own, ..) if own == ticket);
         if let Some(step) = line.iter_mut().find(waits_for_it)
             && let Fate::Storing(_, admitted, _) = step.fate
         {
-            step.fate = outcome.map_or_else(Fate::Refused, |placed| Fate::Stored(admitted, placed));
+            step.fate = match outcome {
+                Ok(Answer::Appended(placed)) => Fate::Stored(admitted, placed, None),
+                Ok(Answer::AppendedOnly(placed, why)) => Fate::Stored(admitted, placed, Some(why)),
+                Ok(_) => Fate::Refused(unexpected()),
+                Err(why) => Fate::Refused(why),
+            };
         }
-        while line.front().is_some_and(|step| !matches!(step.fate, Fate::Storing(..)))
+        while can_move(&line)
             && let Some(step) = line.pop_front()
         {
             let (last, bytes) = (step.first + u64::from(step.count) - 1, step.records.len());
@@ -138,8 +139,9 @@ impl Engine {
                 self.deliver_live(key, topic, Records::from_shared(&records, count), admitted)
             }
             Fate::Refused(why) => Err(why),
-            Fate::Stored(admitted, placed) => {
-                return self.deliver_stored(key, first, records.clone(), admitted, &placed);
+            Fate::Stored(admitted, placed, refusal) => {
+                self.deliver_stored(key, records.clone(), admitted, &placed);
+                refusal.map_or(Ok(()), Err).map(|()| self.confirm_stored(key, first, &placed))
             }
             Fate::Storing(..) => Ok(()),
         };
@@ -151,7 +153,6 @@ impl Engine {
     fn deliver_stored(
         &mut self,
         key: SessionKey,
-        mut first: u64,
         mut rest: Bytes,
         admitted: Admitted,
         placed: &[Placed],
@@ -169,12 +170,18 @@ impl Engine {
                 let marks = Marks { position, ttl_ms: admitted.ttl_ms, ..Marks::default() };
                 let records = Records::from_shared(&part, count).marked(marks);
                 self.offer_to_targets(&records, Some(key));
-                if admitted.retain {
+                // In a cluster the root has told of it already, as it has every node.
+                if admitted.retain && self.federation.is_none() {
                     self.retained.set(&part, marks, self.now);
                 }
                 self.count_published(topic_of(&part), &records);
                 self.stats.stored += u64::from(count);
             }
+        }
+    }
+
+    fn confirm_stored(&mut self, key: SessionKey, mut first: u64, placed: &[Placed]) {
+        for &Placed { count, position, duplicate } in placed {
             self.send(key, &Datagram::Stored(Stored { first, count, position, duplicate }));
             first += u64::from(count);
         }
@@ -182,6 +189,19 @@ impl Engine {
         if let Some(session) = self.sessions.get_mut(key) {
             session.intake.confirmed = first - 1;
         }
+    }
+}
+
+/// A publisher that hears of a refusal goes on in a new round. So it hears only once no other shard
+/// can still refuse a message that the new round would overtake.
+fn can_move(line: &Line) -> bool {
+    let is_storing = |step: &Step| matches!(step.fate, Fate::Storing(..));
+    match line.front().map(|step| &step.fate) {
+        None | Some(Fate::Storing(..)) => false,
+        Some(Fate::Refused(why) | Fate::Stored(.., Some(why))) if why.code.is_retryable() => {
+            !line.iter().rev().any(is_storing)
+        }
+        Some(_) => true,
     }
 }
 

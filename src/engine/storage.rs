@@ -14,12 +14,15 @@ use crate::dispatch::messages_of;
 use crate::refusal::Refusal;
 use crate::routing::{Facts, Router, Selector};
 use crate::session::{Admitted, GroupKey, Parcel, QueueKey, SessionKey};
-use crate::store::{Answer, DurableId, DurableSpec, Event, Recovered, Request, Settle, Ticket};
+use crate::store::{
+    Answer, DurableId, DurableSpec, Event, Layout, Recovered, Request, Settle, Ticket,
+};
 
 /// Further calls that need the store are told to try again.
 pub(super) const CALLS_MAX: usize = 4096;
 
 pub(super) struct Storage {
+    pub(super) layout: Layout,
     pub(super) durables: BTreeMap<DurableId, Durable>,
     pub(super) by_name: HashMap<String, DurableId>,
     collectors: Router<DurableId>,
@@ -58,19 +61,23 @@ pub(super) enum Purpose {
     Call(Caller),
     Settle(DurableId),
     CatchUp,
-    Scan(GroupKey),
+    Scan(GroupKey, u16),
     Refetch(GroupKey),
-    Replay(QueueKey),
+    Replay(QueueKey, u16),
 }
 
 impl Purpose {
     fn is_read(&self) -> bool {
-        matches!(self, Purpose::Scan(_) | Purpose::Refetch(_) | Purpose::Replay(_))
+        matches!(self, Purpose::Scan(..) | Purpose::Refetch(_) | Purpose::Replay(..))
     }
 }
 
 pub(super) fn no_storage() -> Refusal {
     Refusal::new(Code::NoStorage, "this broker keeps nothing on disk: give it a data directory")
+}
+
+pub(super) fn unexpected() -> Refusal {
+    Refusal::new(Code::StoreFailed, "the store answered something else")
 }
 
 impl Storage {
@@ -136,6 +143,7 @@ impl Engine {
     /// Gives the engine a store, as that was found at start.
     pub(crate) fn attach_store(&mut self, recovered: Recovered) {
         self.storage = Some(Storage {
+            layout: Layout::default(),
             durables: BTreeMap::new(),
             by_name: HashMap::default(),
             collectors: Router::new(),
@@ -152,6 +160,7 @@ impl Engine {
 
     /// Makes durables and retained values what the store says that they are.
     fn take_stock(&mut self, recovered: Recovered) {
+        self.storage.iter_mut().for_each(|storage| storage.layout = recovered.layout.clone());
         let known = self.storage.iter().flat_map(|storage| storage.durables.keys().copied());
         let gone: Vec<_> =
             known.filter(|id| recovered.durables.iter().all(|(kept, _)| kept != id)).collect();
@@ -162,7 +171,7 @@ impl Engine {
             .for_each(|(id, spec)| self.store_event(Event::DurableSet(id, spec)));
         self.retained = Retained::new(self.config.retained_max);
         recovered.retained.into_iter().for_each(|run| self.store_event(Event::Retained(run)));
-        self.continue_replays();
+        self.continue_replays(None);
     }
 
     /// What to submit to the store. Call it after [`Engine::actions`].
@@ -196,9 +205,9 @@ impl Engine {
                     );
                 }
             }
-            Event::Grown(durables) => {
-                durables.into_iter().for_each(|id| self.change_feed(id, |feed| feed.grown()));
-                self.continue_replays();
+            Event::Grown(shard, durables) => {
+                durables.into_iter().for_each(|id| self.change_feed(id, |feed| feed.grown(shard)));
+                self.continue_replays(Some(shard));
             }
             Event::Retained(run) => {
                 for message in messages_of(&run, run.records.clone(), self.now) {
@@ -206,7 +215,6 @@ impl Engine {
                 }
             }
             Event::Reset(recovered) => self.take_stock(recovered),
-            Event::Revived(id, positions) => self.change_feed(id, |feed| feed.revived(positions)),
         }
     }
 
@@ -216,31 +224,34 @@ impl Engine {
         purpose: Purpose,
         outcome: Result<Answer, Refusal>,
     ) {
-        let unexpected = || Refusal::new(Code::StoreFailed, "the store answered something else");
         let fetched = |outcome: Result<Answer, Refusal>| match outcome? {
             Answer::Fetched(fetched) => Ok(fetched),
             _ => Err(unexpected()),
         };
         match purpose {
-            Purpose::Append(session) => {
-                let placed = outcome.and_then(|answer| match answer {
-                    Answer::Appended(placed) => Ok(placed),
-                    _ => Err(unexpected()),
-                });
-                self.appended(session, ticket, placed);
-            }
+            Purpose::Append(session) => self.appended(session, ticket, outcome),
             Purpose::Join(queue, subscribe) => {
                 self.finish_joining(queue, &subscribe, outcome.map(drop))
             }
             Purpose::Call(caller) => {
+                match &outcome {
+                    Ok(Answer::Revived(id, positions)) if self.is_durables_home() => {
+                        self.change_feed(*id, |feed| feed.revived(positions));
+                    }
+                    Ok(Answer::Revived(_, positions)) if positions.is_empty() => {}
+                    Ok(Answer::Revived(id, _) | Answer::RevivedSome(id)) => {
+                        self.restart_feed_everywhere(*id)
+                    }
+                    _ => {}
+                }
                 let rows = outcome.map(|answer| self.rows_of(answer));
                 self.respond(caller, rows.map(|rows| CallAnswer { rows, ..CallAnswer::default() }));
             }
             Purpose::Settle(id) => self.settled(id, outcome.map(drop)),
             Purpose::CatchUp => self.caught_up(outcome.map(drop)),
-            Purpose::Scan(team) => self.feed_fetched(team, true, fetched(outcome)),
-            Purpose::Refetch(team) => self.feed_fetched(team, false, fetched(outcome)),
-            Purpose::Replay(queue) => self.replay_fetched(queue, fetched(outcome)),
+            Purpose::Scan(team, shard) => self.feed_fetched(team, Some(shard), fetched(outcome)),
+            Purpose::Refetch(team) => self.feed_fetched(team, None, fetched(outcome)),
+            Purpose::Replay(queue, shard) => self.replay_fetched(queue, shard, fetched(outcome)),
         }
     }
 
@@ -288,7 +299,6 @@ impl Engine {
             }
             Verb::ResendDead => Request::Revive { name, position, discard: false },
             Verb::DiscardDead => Request::Revive { name, position, discard: true },
-            // Answers come in order, so that of an empty change comes after all before it.
             Verb::AwaitAcks => Request::Settle(Settle::default()),
             _ => {
                 return self.respond(
@@ -300,6 +310,9 @@ impl Engine {
         match self.check_room_for_call() {
             Ok(()) => {
                 self.serve_feeds();
+                if let (Verb::AwaitAcks, Caller::Session(session, _)) = (call.verb, &caller) {
+                    self.store_relayed_acks_of(*session);
+                }
                 self.ask_store(request, Purpose::Call(caller));
             }
             Err(why) => self.respond(caller, Err(why)),
@@ -309,7 +322,9 @@ impl Engine {
     pub(super) fn check_room_for_call(&self) -> Result<(), Refusal> {
         let storage = self.storage.as_ref().ok_or_else(no_storage)?;
         // A read outlives its subscription, so those that come and go could pile them up.
-        let abandoned = storage.reads.saturating_sub(self.replays.len() + 2 * self.groups.len());
+        let each = usize::from(storage.layout.shards) + 2;
+        let abandoned =
+            storage.reads.saturating_sub(each * (self.replays.len() + self.groups.len()));
         match storage.calls + abandoned {
             ..CALLS_MAX => Ok(()),
             _ => Err(Refusal::new(Code::QueueFull, "too many calls are waiting for the store")),

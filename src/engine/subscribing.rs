@@ -79,7 +79,7 @@ impl Engine {
             }
             Kind::Remote => self.bridge(queue, subscribe),
             Kind::Durable => self.start_joining(queue, subscribe),
-            Kind::Replay(start) => self.start_replay(queue, start),
+            Kind::Replay(start) => self.start_replay(queue, start, &subscribe.resume_at),
         }
     }
 

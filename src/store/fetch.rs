@@ -10,7 +10,9 @@ use niobus_codec::{Code, DeadLetter, Position};
 
 use super::disk::is_damage;
 use super::log::{Message, Reader, Reading};
-use super::port::{Answer, DurableFacts, Fetch, Fetched, Request, Source, Start, StoredRun};
+use super::port::{
+    Answer, DEAD_LETTERS_MAX, DurableFacts, Fetch, Fetched, Request, Source, Start, StoredRun,
+};
 use super::positions::{count_within, ranges, starting_at};
 use super::shard::Shard;
 use super::state::{Durable, State, expiry_ms};
@@ -20,7 +22,6 @@ use crate::routing::Selector;
 /// One fetch or step of a search looks at no more, so that others get their turn.
 pub(super) const SCAN_MESSAGES_MAX: usize = 16_384;
 pub(super) const SCAN_BYTES_MAX: usize = 4 << 20;
-const DEAD_LETTERS_MAX: usize = 1000;
 const PREVIEW_BYTES_MAX: usize = 80;
 
 pub(super) struct Fetcher {
@@ -90,11 +91,11 @@ fn fetch(shard: &Shard, reading: &mut Reading<'_>, fetch: Fetch) -> Result<Fetch
             plan_pending(&state, state.durable(durable)?, after.sequence(), limits.0)
         }
         Source::Exactly { durable, positions } => {
-            limits = (usize::MAX, usize::MAX, usize::MAX);
+            limits = (usize::MAX, SCAN_BYTES_MAX, SCAN_BYTES_MAX);
             let state = shard.state.read();
             plan_exactly(&state, state.durable(durable)?, &positions)
         }
-        Source::Replay { pattern, filter, from } => {
+        Source::Replay { pattern, filter, from, .. } => {
             let selector = Selector::new(&pattern, &filter)?;
             let first = locate(shard, reading, from)?.max(1);
             if matches!(from, Start::Position(position) if position != Position::default()) {

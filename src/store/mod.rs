@@ -5,6 +5,7 @@
 //! | `threads` | The queues, the writer's thread and the reader's |
 //! | `writer` | Decides what to propose, commits it, applies it; snapshots and retention |
 //! | `node` | The same files as a cluster's node keeps them |
+//! | `layout`, `parts` | Which shard has a topic, and which directory has a shard |
 //! | `fetch` | Answers whatever only reads |
 //! | `verify` | Checks and salvages a directory that no broker has open |
 //! | `shard`, `snapshot` | A log and its state together, and how they are recovered |
@@ -15,9 +16,11 @@
 mod clock;
 mod disk;
 mod fetch;
+mod layout;
 mod log;
 #[cfg(feature = "cluster")]
 pub(crate) mod node;
+mod parts;
 mod port;
 mod positions;
 mod settings;
@@ -30,6 +33,7 @@ mod threads;
 mod verify;
 mod writer;
 
+pub(crate) use layout::Layout;
 pub(crate) use port::*;
 pub(crate) use settings::Settings;
 pub(crate) use threads::Store;

@@ -10,14 +10,12 @@ use parking_lot::RwLock;
 
 use super::clock::Clock;
 use super::disk::{Disk, damage, is_damage};
+use super::layout::FIRST_SHARD;
 use super::log::{Catalog, Entry, Log};
 use super::port::{Answer, Recovered, StoredRun};
 use super::snapshot::{self, Manifest, Snapshot};
 use super::state::{Effects, Retained, State, expiry_ms};
 use crate::refusal::Refusal;
-
-/// The shard of a broker that is alone.
-pub(super) const FIRST_SHARD: u16 = 0;
 
 /// What the writer and the reader share.
 pub(super) struct Shard {
@@ -70,13 +68,14 @@ impl Shard {
                 .is_ok_and(|r| expiry_ms(&r, value.time_ms) > now_ms)
         };
         let run = |value: &Retained| StoredRun {
-            first: state.position(value.sequence),
+            first: value.position,
             count: 1,
             failures: 0,
             age_ms: now_ms.saturating_sub(value.time_ms),
             records: value.record.clone(),
         };
         Recovered {
+            layout: state.layout().clone(),
             durables: state.durables().map(|(id, durable)| (id, durable.spec.clone())).collect(),
             retained: state.retained().filter(alive).map(run).collect(),
         }

@@ -13,6 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::disk::{Directory, NODE};
 use super::fetch::Fetcher;
+use super::parts::is_a_nodes;
 use super::port::{Backend, Event, Recovered, Request, Sink, Ticket};
 use super::settings::Settings;
 use super::shard::explain;
@@ -65,15 +66,15 @@ impl Store {
         let of_a_node = || {
             format!(
                 "the data directory {} belongs to a cluster's node: start it with its cluster \
-                 settings, or make a single broker's copy with `niobus admin verify --salvage`",
+                 settings",
                 dir.display()
             )
         };
-        if dir.join(NODE).exists() {
+        if dir.join(NODE).exists() || is_a_nodes(dir).map_err(|error| explain(dir, &error))? {
             return Err(of_a_node());
         }
         let writer = Writer::open(Arc::new(directory), settings).map_err(|e| explain(dir, &e))?;
-        if writer.shard().state.read().roster().is_some() {
+        if writer.shard().state.read().layout().is_sharded() {
             return Err(of_a_node());
         }
         let recovered = writer.shard().recovered();

@@ -1,14 +1,17 @@
 //! Checks a data directory that no broker has open, and salvages what is whole.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 
 use serde::Serialize;
 
 use super::disk::{self, Access, DRAFT, Directory, Disk, is_damage};
+use super::layout::FIRST_SHARD;
 use super::log::{self, Entry, Scanner, Span, Sparse, Stamp, Step, segment_name, segments_among};
+use super::parts::{ROOT_NAME, is_a_nodes, shard_name, shards_in};
 use super::positions::Positions;
-use super::shard::{self, FIRST_SHARD, explain};
+use super::shard::{self, explain};
 use super::snapshot::{self, Manifest, SNAPSHOT};
 use super::state::{Effects, State};
 use crate::Error;
@@ -34,24 +37,63 @@ pub struct Verified {
 ///
 /// A write that a crash left unfinished is no damage. Fails if a broker has the directory open.
 pub fn verify(dir: impl AsRef<Path>) -> Result<Verified, Error> {
-    let dir = dir.as_ref();
-    let directory = open(dir)?;
-    examine(&directory, None).map_err(|error| Error::Store(explain(dir, &error)))
+    inspect(dir.as_ref(), None)
 }
 
 /// Copies everything that is whole in the data directory `from` to `to`, which must be new or
 /// empty. Messages keep their positions, and `from` stays as it is.
+///
+/// Of a cluster's node, it makes a directory from which a new cluster can be bootstrapped.
 pub fn salvage(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Verified, Error> {
     let (from, to) = (from.as_ref(), to.as_ref());
-    let source = open(from)?;
     if to.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
         let text = format!("{} is not empty: salvage into a new directory", to.display());
         return Err(Error::Store(text));
     }
-    let target = Directory::create(to).map_err(|e| Error::Store(explain(to, &e)))?;
-    examine(&source, Some(&target)).map_err(|error| {
+    inspect(from, Some(to))
+}
+
+/// The names of durables, and how many shards there should be.
+#[derive(Default)]
+struct Census {
+    durables: BTreeSet<String>,
+    shards: u16,
+}
+
+fn inspect(from: &Path, to: Option<&Path>) -> Result<Verified, Error> {
+    let failed = |error| Error::Store(explain(from, &error));
+    let mut census = Census::default();
+    if !is_a_nodes(from).map_err(failed)? {
+        return inspect_store(from, to, &mut census);
+    }
+    let (_lock, shards) =
+        (Directory::open(from).map_err(failed)?, shards_in(from).map_err(failed)?);
+    let mut all = Verified::default();
+    // A new cluster makes its root from the shards, so that is only checked.
+    let root = Some(ROOT_NAME.to_owned()).filter(|name| to.is_none() && from.join(name).exists());
+    for name in shards.iter().copied().map(shard_name).chain(root) {
+        let to = to.map(|to| to.join(&name));
+        let part = inspect_store(&from.join(&name), to.as_deref(), &mut census)?;
+        all.messages += if name == ROOT_NAME { 0 } else { part.messages };
+        all.damage.extend(part.damage.iter().map(|finding| format!("{name}: {finding}")));
+    }
+    for absent in (0..census.shards).filter(|shard| to.is_some() && !shards.contains(shard)) {
+        let name = shard_name(absent);
+        all.damage.push(format!("{name} is not on this node: copy it here from one that has it"));
+    }
+    Ok(Verified { durables: census.durables.len() as u64, ..all })
+}
+
+fn inspect_store(from: &Path, to: Option<&Path>, census: &mut Census) -> Result<Verified, Error> {
+    let source = open(from)?;
+    let create = |to| Directory::create(to).map_err(|error| Error::Store(explain(to, &error)));
+    let target = to.map(create).transpose()?;
+    survey(&source, target.as_ref().map(|target| target as &dyn Disk), census).map_err(|error| {
+        let Some(to) = to else { return Error::Store(explain(from, &error)) };
         let (from, to) = (from.display(), to.display());
-        Error::Store(format!("cannot salvage {from} into {to}: {error}; remove {to} to try again"))
+        Error::Store(format!(
+            "cannot salvage {from} into {to}: {error}; remove the copy to try again"
+        ))
     })
 }
 
@@ -74,7 +116,16 @@ struct Survey {
     next: (u64, u64),
 }
 
+#[cfg(any(test, feature = "cluster"))]
 pub(super) fn examine(source: &dyn Disk, target: Option<&dyn Disk>) -> io::Result<Verified> {
+    survey(source, target, &mut Census::default())
+}
+
+fn survey(
+    source: &dyn Disk,
+    target: Option<&dyn Disk>,
+    census: &mut Census,
+) -> io::Result<Verified> {
     let mut findings = Vec::new();
     let snapshot = match snapshot::read(source) {
         Err(error) if is_damage(&error) => {
@@ -114,6 +165,8 @@ pub(super) fn examine(source: &dyn Disk, target: Option<&dyn Disk>) -> io::Resul
     } else if survey.next.0 > survey.state.applied().index + 1 {
         survey.note_lost_entries(survey.next.0);
     }
+    census.shards = census.shards.max(survey.state.layout().shards);
+    census.durables.extend(survey.state.durables().map(|(_, durable)| durable.spec.name.clone()));
     survey.conclude(target, copies)
 }
 
@@ -224,7 +277,7 @@ impl Survey {
         if let Some(target) = target {
             let mut image = self.state.image();
             let index = image.applied.index.max(self.next.0 - 1);
-            // The copy is a single broker's, whatever the original was.
+            // The copy is no group's member, whatever the original was.
             image.applied = Stamp { index, time_ms: image.applied.time_ms, ..Stamp::default() };
             (image.roster, image.streams) = (None, Vec::new());
             copies.push(log::create_empty(target, index + 1, next_sequence)?);

@@ -1,9 +1,10 @@
 //! Three nodes in this process, as their clients see them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::time::{Duration, SystemTime};
 
 use niobus::{Broker, NodeRole};
-use niobus_client::{Client, Error, Message, Subscribe};
+use niobus_client::{Client, Code, Error, Message, Start, Subscribe, Subscription};
 use tempfile::TempDir;
 
 use crate::support::{PATIENCE, builder, client, eventually, next, options};
@@ -105,8 +106,8 @@ fn a_durable_collects_from_every_node_and_outlives_the_leader() {
     cluster.nodes.remove(0).shutdown().unwrap();
     pass(&b, "three");
     pass(&mover, "four");
-    let error = c.flush().expect_err("acks that went to the old leader are in doubt");
-    assert!(error.to_string().contains("leader has changed"), "{error}");
+    // Also the acks that went to the old leader.
+    c.flush().unwrap();
 }
 
 #[test]
@@ -123,4 +124,87 @@ fn a_node_without_a_majority_delivers_live_but_confirms_nothing() {
         }
         matches!(outcome, Err(Error::Unconfirmed { .. }))
     });
+}
+
+/// Enough first tokens for every shard to have some.
+const TOKENS: usize = 32;
+
+fn store_round(client: &Client, round: usize) {
+    for token in 0..TOKENS {
+        client
+            .publish(Message::new(format!("t{token}.x"), round.to_string()).persistent())
+            .unwrap();
+    }
+    client.flush().unwrap();
+}
+
+/// Expects these rounds on every topic, each topic in order.
+fn expect_rounds(subscription: &Subscription, rounds: std::ops::Range<usize>) {
+    let mut expected: HashMap<_, _> =
+        (0..TOKENS).map(|token| (format!("t{token}.x"), rounds.clone())).collect();
+    for _ in 0..TOKENS * rounds.len() {
+        let delivery = next(subscription);
+        let round = expected.get_mut(delivery.topic()).unwrap().next().unwrap();
+        assert_eq!(delivery.body(), round.to_string().as_bytes());
+    }
+}
+
+#[test]
+fn a_replay_spans_shards_follows_them_and_goes_on_through_another_node() {
+    let mut cluster = Cluster::new();
+    let [a, _, c] = cluster.clients();
+    store_round(&a, 0);
+    let time = SystemTime::now() + Duration::from_millis(2);
+    eventually("the clock moves", || SystemTime::now() > time);
+    store_round(&a, 1);
+    let from = |start| Subscribe::to("*.x").start_at(start);
+    let (all, later) = (
+        c.subscribe(from(Start::Beginning)).unwrap(),
+        c.subscribe(from(Start::Time(time))).unwrap(),
+    );
+    let adopted = a.subscribe(from(Start::Time(time)).durable("d")).unwrap();
+    store_round(&a, 2);
+    expect_rounds(&all, 0..3);
+    [&later, &adopted].into_iter().for_each(|subscription| expect_rounds(subscription, 1..3));
+
+    cluster.nodes.remove(2).shutdown().unwrap();
+    store_round(&a, 3);
+    [&all, &later].into_iter().for_each(|subscription| expect_rounds(subscription, 3..4));
+}
+
+#[test]
+fn a_durable_that_spans_shards_is_one_durable_to_its_operator() {
+    let cluster = Cluster::new();
+    let [a, b, c] = cluster.clients();
+    let durable = || Subscribe::to("*.x").durable("d").attempts_max(1);
+    let member = b.subscribe(durable()).unwrap();
+    let taken = c.subscribe(Subscribe::to("t1.x").durable("d")).unwrap_err();
+    assert_eq!(taken.code(), Some(Code::Mismatch));
+    store_round(&a, 0);
+    (0..TOKENS).for_each(|_| next(&member).nack(Duration::ZERO, "").unwrap());
+    let counts = || {
+        c.admin()
+            .durables()
+            .unwrap()
+            .iter()
+            .map(|d| (d.backlog, d.dead_letters))
+            .collect::<Vec<_>>()
+    };
+    eventually("all are dead letters", || counts() == [(0, TOKENS as u64)]);
+
+    let letters = c.admin().dead_letters("d", None).unwrap();
+    assert_eq!(letters.iter().map(|letter| &letter.topic).collect::<BTreeSet<_>>().len(), TOKENS);
+    assert_eq!(c.admin().dead_letters("d", Some(letters[9].position)).unwrap(), letters[10..]);
+    c.admin().discard_dead("d", Some(letters[20].position)).unwrap();
+    c.admin().resend_dead("d", None).unwrap();
+    (1..TOKENS).for_each(|_| next(&member).ack().unwrap());
+    b.flush().unwrap();
+    assert_eq!(counts(), [(0, 0)]);
+
+    // A later durable of the same name has none of this one's backlog.
+    store_round(&a, 1);
+    c.admin().delete_durable("d").unwrap();
+    let member = b.subscribe(durable()).unwrap();
+    store_round(&a, 2);
+    expect_rounds(&member, 2..3);
 }

@@ -47,8 +47,13 @@ impl Node {
         self.broker.as_ref().unwrap()
     }
 
+    /// In the directory of the one shard.
     fn files(&self, pattern: &str) -> Vec<PathBuf> {
-        let all = fs::read_dir(self.dir.path()).unwrap().map(Result::unwrap);
+        self.files_in("shard-0", pattern)
+    }
+
+    fn files_in(&self, part: &str, pattern: &str) -> Vec<PathBuf> {
+        let all = fs::read_dir(self.dir.path().join(part)).unwrap().map(Result::unwrap);
         let matching = all.filter(|file| file.file_name().to_str().unwrap().contains(pattern));
         let mut paths: Vec<_> = matching.map(|file| file.path()).collect();
         paths.sort();
@@ -74,7 +79,7 @@ impl Node {
         });
     }
 
-    /// Expects exactly the numbers below `end` in this node's own copy.
+    /// Expects exactly the numbers below `end` through this node.
     fn expect_stored(&self, end: usize) {
         let client = client(self.broker());
         let replay = client.subscribe(Subscribe::to("t.>").start_at(Start::Beginning)).unwrap();
@@ -108,6 +113,8 @@ fn a_single_brokers_data_becomes_a_cluster_that_outlives_its_founder_and_a_resta
     let single = builder().data_dir(dir.path()).start().unwrap();
     publish(&single, 0..100);
     client(&single).publish_confirmed(Message::new("state", "old").retain()).unwrap();
+    let old = |token: usize, body| Message::new(format!("old{token}"), body).persistent();
+    (0..16).for_each(|token| _ = client(&single).publish_confirmed(old(token, "before")).unwrap());
     single.shutdown().unwrap();
     let joining = builder().data_dir(dir.path()).cluster_listen("127.0.0.1:0");
     let unused = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -122,6 +129,15 @@ fn a_single_brokers_data_becomes_a_cluster_that_outlives_its_founder_and_a_resta
         node.expect_stored(300);
         assert_eq!(next(&client(node.broker()).subscribe("state").unwrap()).body(), b"old");
     }
+    let client = client(nodes[1].broker());
+    for token in 0..16 {
+        client.publish_confirmed(old(token, "after")).unwrap();
+        let replay = client
+            .subscribe(Subscribe::to(format!("old{token}")).start_at(Start::Beginning))
+            .unwrap();
+        ["before", "after"].into_iter().for_each(|body| drop(expect(&replay, body)));
+    }
+    client.close().unwrap();
     nodes[1..].iter_mut().for_each(Node::stop);
     nodes.iter_mut().for_each(Node::start);
     publish(nodes[0].broker(), 300..400);
@@ -130,7 +146,7 @@ fn a_single_brokers_data_becomes_a_cluster_that_outlives_its_founder_and_a_resta
 
 #[test]
 fn a_node_that_retention_has_left_behind_gets_a_snapshot_with_what_is_unacknowledged() {
-    let mut nodes = three(TempDir::new().unwrap(), builder().retention_size(512 << 10));
+    let mut nodes = three(TempDir::new().unwrap(), builder().shards(1).retention_size(512 << 10));
     publish(nodes[0].broker(), 0..10);
     nodes[2].stop();
     publish(nodes[0].broker(), 10..20);
@@ -149,12 +165,13 @@ fn a_node_that_retention_has_left_behind_gets_a_snapshot_with_what_is_unacknowle
     publish(nodes[2].broker(), 20..30);
     nodes[2].expect_stored(30);
     nodes[2].stop();
-    assert_eq!(niobus::verify(nodes[2].dir.path()).unwrap().damage, [""; 0]);
+    let verified = niobus::verify(nodes[2].dir.path()).unwrap();
+    assert!(verified.damage.is_empty() && verified.messages >= 30, "{verified:?}");
 }
 
 #[test]
 fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
-    let mut nodes = three(TempDir::new().unwrap(), builder());
+    let mut nodes = three(TempDir::new().unwrap(), builder().shards(1));
     publish(nodes[0].broker(), 0..100);
     nodes[0].stop();
     fs::remove_dir_all(nodes[0].dir.path()).unwrap();
@@ -162,9 +179,12 @@ fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
     nodes[0].await_voters(3);
     nodes[0].expect_stored(100);
 
-    for (file, end) in [(".log", 200), ("snapshot", 300), ("node", 400)] {
+    let files = ["shard-0", "root"]
+        .into_iter()
+        .flat_map(|part| [".log", "snapshot", "node"].map(|file| (part, file)));
+    for ((part, file), end) in files.zip((200..).step_by(100)) {
         nodes[1].stop();
-        let path = nodes[1].files(file).remove(0);
+        let path = nodes[1].files_in(part, file).remove(0);
         let mut bytes = fs::read(&path).unwrap();
         bytes[50] ^= 1;
         fs::write(path, bytes).unwrap();
@@ -173,7 +193,11 @@ fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
         nodes.iter().for_each(|node| node.await_voters(3));
         nodes[1].expect_stored(end);
     }
-    assert_eq!(nodes[1].files("damaged-").len(), 3);
+    assert_eq!(["shard-0", "root"].map(|part| nodes[1].files_in(part, "damaged-").len()), [3, 3]);
+    for node in &mut nodes[..2] {
+        node.stop();
+        assert_eq!(niobus::verify(node.dir.path()).unwrap().messages, 700);
+    }
 }
 
 #[test]

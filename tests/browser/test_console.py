@@ -179,6 +179,8 @@ class Console(unittest.TestCase):
         whole = ["direct"] * 3 + ["follower"] * 2 + ["leader"]
         wait_until("a whole cluster", lambda: self.drawn() == whole)
         self.assertEqual(self.page.count("#topology li"), 0)
+        wait_until("every shard led", lambda: self.page.count("#shards td.accent") == 8)
+        self.assertEqual(self.page.count("#shards td.muted"), 16)
         self.inspect("cluster")
 
         [dead] = self.labels(".leader .address")
@@ -196,6 +198,17 @@ class Console(unittest.TestCase):
 
         leader.start()
         wait_until("a healed cluster", lambda: self.drawn() == whole)
+
+        # A move to a node that is down stays in progress.
+        address = free_address()
+        fourth = self.serve(f'cluster_listen = "{address}"\n{founding}')
+        wait_until("four nodes", lambda: self.drawn().count("follower") == 3)
+        fourth.kill()
+        with self.assertRaises(subprocess.CalledProcessError):
+            leader.run("admin", "--timeout", "2s", "cluster", "--remove", dead)
+        wait_until("a move", lambda: self.page.count("#shards td.arriving") > 0)
+        self.page.expect("#shards", f"{dead}, leaving")
+        self.inspect("cluster-moving")
 
     def test_promtool_accepts_the_metrics(self) -> None:
         broker = self.serve()

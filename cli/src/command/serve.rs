@@ -76,6 +76,9 @@ struct ClusterArgs {
     /// Start a new cluster, unless the data directory is a member's already
     #[arg(long, conflicts_with = "join")]
     bootstrap: bool,
+    /// How many shards a new cluster has, for good [default: 8]
+    #[arg(long, value_name = "N", conflicts_with = "join")]
+    shards: Option<u16>,
     /// Join the cluster of the node at this address, unless the data directory is a member's already
     #[arg(long, value_name = "ADDR")]
     join: Option<String>,
@@ -195,6 +198,9 @@ impl ClusterArgs {
     fn apply(&self, mut builder: Builder) -> Result<Builder> {
         if let Some(address) = &self.cluster_listen {
             builder = builder.cluster_listen(address);
+        }
+        if let Some(count) = self.shards {
+            builder = builder.shards(count);
         }
         if self.bootstrap {
             builder = builder.bootstrap(true);

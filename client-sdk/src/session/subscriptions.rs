@@ -155,10 +155,8 @@ impl Subscriptions {
             entry.sent = 0;
             entry.inbox.renew(session);
             // A replay goes on from where the application is.
-            if let (Some(position), Some(first)) =
-                (entry.inbox.replayed_through(), entry.wanted.first_mut())
-            {
-                (first.from_position, first.from_time_ms) = (Some(position.plus(1)), None);
+            if let Some(first) = entry.wanted.first_mut() {
+                first.resume_at = entry.inbox.resume_at();
             }
         }
     }

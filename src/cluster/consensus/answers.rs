@@ -1,4 +1,4 @@
-//! How a node answers the calls of other nodes.
+//! How a replica answers the calls of other nodes.
 
 use std::sync::Arc;
 
@@ -10,26 +10,32 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use openraft::raft::{TransferLeaderRequest, VoteRequest};
 
 use super::machine::{Snapshot, Transfer};
-use super::node::{AWAIT_TIME_MAX, Node};
+use super::replica::Replica;
 use super::scribe::aside;
-use super::wire::{self, Call, Reply, Verb, failed};
-use super::{members, types};
+use super::{reads, types};
+use crate::cluster::wire::{self, AWAIT_TIME_MAX, Call, Query, Reply, Told, Verb, failed};
 use crate::refusal::Refusal;
 use crate::store::node::{Chunk, Incoming};
 
-impl Node {
-    pub(super) fn answer(
-        self: Arc<Node>,
-        body: Bytes,
+impl Replica {
+    /// Proposals are taken before this returns, and so in order.
+    pub(crate) fn answer(
+        self: Arc<Replica>,
+        call: Call,
+        rest: Bytes,
     ) -> BoxFuture<'static, Result<Reply, Refusal>> {
-        match Call::decode(body) {
-            Ok((Call { verb: Verb::Propose, .. }, rest)) => {
-                let changes = wire::take_entries(rest).map_err(failed);
-                let changes = changes.map(|all| all.into_iter().map(|e| e.change).collect());
-                ready(changes.and_then(|changes| self.propose(changes))).boxed()
-            }
-            Ok((call, rest)) => async move { self.carry_out(call, rest).await }.boxed(),
-            Err(error) => ready(Err(failed(error))).boxed(),
+        match call.verb {
+            Verb::Propose => match wire::take_entries(rest) {
+                Ok(entries) => {
+                    let changes = entries.into_iter().map(|entry| entry.change).collect();
+                    self.proposer.propose(changes).map(Ok).boxed()
+                }
+                Err(error) => ready(Err(failed(error))).boxed(),
+            },
+            Verb::Watch => reads::watch(self.view.clone(), self.applied.clone(), call.index)
+                .map(|reply| reply.ok_or_else(|| failed("the replica has stopped")))
+                .boxed(),
+            _ => async move { self.carry_out(call, rest).await }.boxed(),
         }
     }
 
@@ -40,28 +46,33 @@ impl Node {
             Verb::HandOver => {
                 let (vote, last) = (types::vote_of(call.ballot), types::id_of(call.entry));
                 let request = TransferLeaderRequest::new(vote, call.node, last);
-                let outcome = self.raft()?.handle_transfer_leader(request).await.map_err(failed)?;
+                let outcome = self.raft.handle_transfer_leader(request).await.map_err(failed)?;
                 outcome.map(|()| Reply::default()).map_err(failed)
             }
             Verb::Chunk => self.take_chunk(call, rest).await,
             Verb::Install => self.install(call).await,
             Verb::Await => {
-                let mut told = self.told.subscribe();
-                let reached = told.wait_for(|told| *told >= call.entry.index);
-                let waited = tokio::time::timeout(AWAIT_TIME_MAX, reached).await;
-                waited.map(|_| Reply::default()).map_err(failed)
+                let accepted = self.reaches(call.index, AWAIT_TIME_MAX).await;
+                Ok(Reply { accepted, ..Reply::default() })
             }
-            Verb::Join => members::admit(self, call.node, call.name).await,
-            Verb::Invite => {
-                self.inviter.send_replace(Some(call.name));
-                Ok(Reply::default())
-            }
-            Verb::Remove => members::remove(self, &call.name).await,
-            Verb::Lag => Ok(Reply { lags: members::lags(self.raft()?), ..Reply::default() }),
-            Verb::Propose | Verb::Unknown => {
-                Err(Refusal::new(Code::BadCall, "this node does not know that call: upgrade it"))
-            }
+            Verb::Read => self.read(call.query.unwrap_or_default(), call.index).await,
+            _ => Err(unknown()),
         }
+    }
+
+    async fn read(&self, query: Query, index: u64) -> Result<Reply, Refusal> {
+        let from_any = query.from_any;
+        let request = query.into_request(self.group.0).ok_or_else(unknown)?;
+        // A leader has all that is committed once it has applied an entry of its own.
+        let is_current = || {
+            let (standing, last) = (self.standing(), self.view.applied().0);
+            standing.leads && (last.term, last.leader) == (standing.ballot.term, self.id)
+        };
+        if !self.reaches(index, AWAIT_TIME_MAX).await || !(from_any || is_current()) {
+            return Err(failed("this replica does not lead, or is behind"));
+        }
+        let told = vec![Told::of(0, self.reader.read(request).await)];
+        Ok(Reply { told, index: self.view.index(), ..Reply::default() })
     }
 
     async fn append(&self, call: Call, entries: Bytes) -> Result<Reply, Refusal> {
@@ -72,7 +83,7 @@ impl Node {
             entries: entries.map(types::entry_of).collect::<Result<_, _>>().map_err(failed)?,
             leader_commit: types::id_of(call.committed),
         };
-        let response = self.raft()?.append_entries(request).await.map_err(failed)?;
+        let response = self.raft.append_entries(request).await.map_err(failed)?;
         let ballot = match &response {
             AppendEntriesResponse::HigherVote(vote) => Some(types::ballot_of(vote)),
             _ => None,
@@ -84,8 +95,8 @@ impl Node {
         let mut request = VoteRequest::new(types::vote_of(call.ballot), types::id_of(call.entry));
         request.leadership_transfer = call.handed_over;
         let response = match call.verb {
-            Verb::PreVote => self.raft()?.pre_vote(request).await,
-            _ => self.raft()?.vote(request).await,
+            Verb::PreVote => self.raft.pre_vote(request).await,
+            _ => self.raft.vote(request).await,
         };
         let response = response.map_err(failed)?;
         Ok(Reply {
@@ -118,7 +129,11 @@ impl Node {
             Ok(Snapshot { meta, snapshot: Transfer::Received(incoming) })
         });
         let (vote, snapshot) = (types::vote_of(call.ballot), received.await.map_err(failed)?);
-        let response = self.raft()?.install_full_snapshot(vote, snapshot).await.map_err(failed)?;
+        let response = self.raft.install_full_snapshot(vote, snapshot).await.map_err(failed)?;
         Ok(Reply { ballot: Some(types::ballot_of(&response.vote)), ..Reply::default() })
     }
+}
+
+fn unknown() -> Refusal {
+    Refusal::new(Code::BadCall, "this node does not know that call: upgrade it")
 }

@@ -5,18 +5,17 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
-use tokio::sync::mpsc::UnboundedSender;
 
-use super::input::Input;
 use super::log::Log;
 use super::scribe::{Scribe, aside};
 use super::types::{self, EntryId, Types};
-use crate::store::node::{Capture, Incoming, View};
+use crate::store::node::{Applied, Capture, Incoming, Logged, View};
 
 /// Fetches wait while this much is applied.
 const APPLY_BYTES_MAX: usize = 1 << 20;
@@ -27,7 +26,7 @@ pub(super) struct Machine {
     pub(super) view: View,
     pub(super) log: Log,
     pub(super) dir: PathBuf,
-    pub(super) desk: UnboundedSender<Input>,
+    pub(super) on_applied: Arc<dyn Fn(Applied) + Send + Sync>,
 }
 
 pub(super) enum Transfer {
@@ -38,7 +37,13 @@ pub(super) enum Transfer {
 
 pub(super) type Snapshot = SnapshotOf<Types, Transfer>;
 
+pub(super) type Raft = openraft::Raft<Types, Machine>;
+
 impl Machine {
+    async fn feed(&self, entries: Vec<Logged>) -> io::Result<()> {
+        self.scribe.apply(entries).await.map(&*self.on_applied)
+    }
+
     /// Applies the log up to `last`, if it has that entry. openraft then keeps the entries that
     /// follow, so the log must not be replaced.
     async fn reach_by_log(&self, last: Option<EntryId>) -> io::Result<bool> {
@@ -51,7 +56,7 @@ impl Machine {
             let next = self.view.applied().0.index + 1;
             match self.log.read(next..end, APPLY_BYTES_MAX).await? {
                 entries if entries.is_empty() => return Ok(true),
-                entries => self.scribe.apply(entries).await?,
+                entries => self.feed(entries).await?,
             }
         }
     }
@@ -76,11 +81,11 @@ impl RaftStateMachine<Types> for Machine {
             entries.push(logged);
             responders.extend(responder);
             if bytes >= APPLY_BYTES_MAX {
-                self.scribe.apply(std::mem::take(&mut entries)).await?;
+                self.feed(std::mem::take(&mut entries)).await?;
                 bytes = 0;
             }
         }
-        self.scribe.apply(entries).await?;
+        self.feed(entries).await?;
         responders.into_iter().for_each(|responder| responder.send(()));
         Ok(())
     }
@@ -101,9 +106,8 @@ impl RaftStateMachine<Types> for Machine {
         let dir = self.dir.clone();
         let incoming = aside(move || transfer.into_received(dir)).await?;
         let applied = self.scribe.run(move |store| store.install(&incoming)).await?;
-        log::info!("installed a snapshot of the cluster's state at entry {}", applied.last.index);
-        // The desk is the first to go at a stop.
-        self.desk.send(Input::Applied(applied)).ok();
+        log::debug!("installed a snapshot at entry {}", applied.last.index);
+        (self.on_applied)(applied);
         Ok(())
     }
 

@@ -13,8 +13,8 @@ use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use super::machine::{Snapshot, Transfer};
 use super::scribe::aside;
 use super::types::{self, Types};
-use super::wire::{self, Call, Reply, Verb, failed};
 use crate::cluster::mesh::{Mesh, NodeId};
+use crate::cluster::wire::{self, Call, Group, Reply, Verb, failed};
 use crate::refusal::Refusal;
 use crate::store::node::{Ballot, Chunk};
 
@@ -24,25 +24,45 @@ const CALL_TIME_MAX: Duration = Duration::from_secs(10);
 const INSTALL_TIME_MAX: Duration = Duration::from_secs(600);
 const TRANSFER_RETRY: Duration = Duration::from_millis(500);
 
-pub(super) struct Network(pub(super) Mesh);
+pub(super) struct Network {
+    pub(super) mesh: Mesh,
+    pub(super) group: Group,
+}
 
 pub(super) struct Remote {
     mesh: Mesh,
-    id: NodeId,
+    group: Group,
+    /// Of the replica.
+    id: u64,
     address: String,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Remote;
 
-    async fn new_client(&mut self, id: NodeId, address: &String) -> Remote {
-        Remote { mesh: self.0.clone(), id, address: address.clone() }
+    async fn new_client(&mut self, id: u64, address: &String) -> Remote {
+        Remote { mesh: self.mesh.clone(), group: self.group, id, address: address.clone() }
     }
 }
 
 impl Remote {
+    fn call(&self, verb: Verb) -> Call {
+        Call { replica: self.id, ..Call::new(verb, self.group) }
+    }
+
+    fn node(&self) -> Option<NodeId> {
+        self.mesh.reachable_at(&self.address)
+    }
+
+    async fn send(&self, body: Vec<u8>, time_max: Duration) -> Result<Reply, Refusal> {
+        // A replica of the root has its node's id, and may be called before the mesh knows it.
+        let node = if self.group == Group::ROOT { Some(self.id) } else { self.node() };
+        let node = node.ok_or_else(|| failed("the node cannot be reached"))?;
+        wire::ask(&self.mesh, node, body, time_max).await
+    }
+
     async fn ask(&self, body: Vec<u8>) -> Result<Reply, RPCError<Types>> {
-        wire::ask(&self.mesh, self.id, body, CALL_TIME_MAX).await.map_err(unreachable)
+        self.send(body, CALL_TIME_MAX).await.map_err(unreachable)
     }
 
     async fn canvass(
@@ -54,7 +74,7 @@ impl Remote {
             (types::ballot_of(&request.vote), types::stamp_of(request.last_log_id));
         let handed_over = request.leadership_transfer;
         let reply =
-            self.ask(Call { ballot, entry, handed_over, ..Call::new(verb) }.encode()).await?;
+            self.ask(Call { ballot, entry, handed_over, ..self.call(verb) }.encode()).await?;
         let vote = types::vote_of(reply.ballot.unwrap_or_default());
         Ok(VoteResponse::new(vote, types::id_of(reply.entry), reply.accepted))
     }
@@ -68,12 +88,12 @@ impl Remote {
             let read = aside(move || Ok((capture.next_chunk()?, capture))).await.map_err(failed)?;
             let Some(Chunk { name, offset, bytes }) = read.0 else { break };
             capture = read.1;
-            let mut body = Call { transfer, name, offset, ..Call::new(Verb::Chunk) }.encode();
+            let mut body = Call { transfer, name, offset, ..self.call(Verb::Chunk) }.encode();
             body.extend_from_slice(&bytes);
-            wire::ask(&self.mesh, self.id, body, CALL_TIME_MAX).await?;
+            self.send(body, CALL_TIME_MAX).await?;
         }
-        let install = Call { transfer, ballot, ..Call::new(Verb::Install) };
-        wire::ask(&self.mesh, self.id, install.encode(), INSTALL_TIME_MAX).await
+        let install = Call { transfer, ballot, ..self.call(Verb::Install) };
+        self.send(install.encode(), INSTALL_TIME_MAX).await
     }
 }
 
@@ -87,7 +107,7 @@ impl RaftNetworkV2<Types> for Remote {
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let ballot = types::ballot_of(&request.vote);
         let [entry, committed] = [request.prev_log_id, request.leader_commit].map(types::stamp_of);
-        let mut body = Call { ballot, entry, committed, ..Call::new(Verb::Append) }.encode();
+        let mut body = Call { ballot, entry, committed, ..self.call(Verb::Append) }.encode();
         for entry in request.entries {
             wire::put_entry(&types::logged_of(entry), &mut body);
         }
@@ -133,8 +153,8 @@ impl RaftNetworkV2<Types> for Remote {
                 Ok(SnapshotResponse::new(types::vote_of(reply.ballot.unwrap_or_default())))
             }
             Err(why) => {
-                if self.mesh.topology().nodes.get(&self.id).is_some_and(|node| node.reachable) {
-                    log::warn!("cannot send a snapshot to {} yet: {}", self.address, why.text);
+                if self.node().is_some() {
+                    log::warn!("cannot copy {} to {} yet: {}", self.group, self.address, why.text);
                 }
                 // Each try copies the state, which is not cheap.
                 tokio::time::sleep(TRANSFER_RETRY).await;
@@ -150,7 +170,7 @@ impl RaftNetworkV2<Types> for Remote {
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         let (ballot, node) = (types::ballot_of(request.from_leader()), *request.to_node_id());
         let entry = types::stamp_of(request.last_log_id().copied());
-        let call = Call { ballot, node, entry, ..Call::new(Verb::HandOver) };
+        let call = Call { ballot, node, entry, ..self.call(Verb::HandOver) };
         self.ask(call.encode()).await.map(|_| Ok(()))
     }
 }

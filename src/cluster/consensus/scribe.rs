@@ -1,4 +1,4 @@
-//! The thread that owns a node's files, so that the runtime never waits for the disk.
+//! The thread that owns a replica's files, so that the runtime never waits for the disk.
 
 use std::io;
 use std::sync::Arc;
@@ -10,9 +10,8 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use super::input::Input;
 use crate::refusal::Refusal;
-use crate::store::node::{Logged, NodeStore};
+use crate::store::node::{Applied, Change, Logged, NodeStore};
 
 /// A write ends with the entries that reach this.
 const WRITE_BYTES_MAX: usize = 4 << 20;
@@ -36,17 +35,11 @@ pub(super) struct Status {
     stopping: bool,
 }
 
-/// The thread's end of a [`Scribe`].
-pub(super) struct Jobs {
-    waiting: mpsc::Receiver<Job>,
-    status: Arc<Mutex<Status>>,
-}
-
 type Synced = Box<dyn FnOnce() + Send>;
 
 enum Job {
     Append(Vec<Logged>, Synced),
-    Apply(Vec<Logged>, oneshot::Sender<io::Result<()>>),
+    Apply(Vec<Logged>, oneshot::Sender<io::Result<Applied>>),
     Run(Box<dyn FnOnce(&mut NodeStore) + Send>),
     Stop,
 }
@@ -54,18 +47,26 @@ enum Job {
 struct Worker {
     store: NodeStore,
     status: Arc<Mutex<Status>>,
-    desk: UnboundedSender<Input>,
+    /// For the changes that upkeep asks for, one at a time.
+    upkeep: UnboundedSender<Change>,
     unwritten: Vec<Logged>,
     unwritten_bytes: usize,
     unsynced: Vec<Synced>,
 }
 
 impl Scribe {
-    pub(super) fn new(store: &NodeStore) -> (Scribe, Jobs) {
+    pub(super) fn start(
+        store: NodeStore,
+        upkeep: UnboundedSender<Change>,
+    ) -> io::Result<(Scribe, JoinHandle<io::Result<()>>)> {
         let disk_bytes = store.disk_bytes();
         let status = Status { room: Ok(()), disk_bytes, purge_wanted: 0, stopping: false };
         let (status, (jobs, waiting)) = (Arc::new(Mutex::new(status)), mpsc::channel());
-        (Scribe { jobs, status: status.clone() }, Jobs { waiting, status })
+        let scribe = Scribe { jobs, status: status.clone() };
+        let (unwritten, unsynced) = (Vec::new(), Vec::new());
+        let worker = Worker { store, status, upkeep, unwritten, unwritten_bytes: 0, unsynced };
+        let thread = thread::Builder::new().name("niobus-store-write".into());
+        Ok((scribe, thread.spawn(move || worker.run(&waiting))?))
     }
 
     /// A write that fails is tried again until it succeeds or the node stops.
@@ -73,7 +74,7 @@ impl Scribe {
         self.jobs.send(Job::Append(entries, synced)).map_err(stopped)
     }
 
-    pub(super) async fn apply(&self, entries: Vec<Logged>) -> io::Result<()> {
+    pub(super) async fn apply(&self, entries: Vec<Logged>) -> io::Result<Applied> {
         let (done, outcome) = oneshot::channel();
         self.jobs.send(Job::Apply(entries, done)).map_err(stopped)?;
         outcome.await.map_err(stopped)?
@@ -93,22 +94,17 @@ impl Scribe {
         self.jobs.send(Job::Run(Box::new(work))).ok();
     }
 
-    pub(super) fn stop(&self) {
+    /// From now on, a write that fails is not tried again.
+    pub(super) fn give_up_on_failure(&self) {
         self.status.lock().stopping = true;
-        self.jobs.send(Job::Stop).ok();
     }
-}
 
-impl Jobs {
-    pub(super) fn start(
-        self,
-        store: NodeStore,
-        desk: UnboundedSender<Input>,
-    ) -> io::Result<JoinHandle<io::Result<()>>> {
-        let Jobs { waiting, status } = self;
-        let (unwritten, unsynced) = (Vec::new(), Vec::new());
-        let worker = Worker { store, status, desk, unwritten, unwritten_bytes: 0, unsynced };
-        thread::Builder::new().name("niobus-store-write".into()).spawn(move || worker.run(&waiting))
+    pub(super) fn is_stopping(&self) -> bool {
+        self.status.lock().stopping
+    }
+
+    pub(super) fn stop(&self) {
+        self.jobs.send(Job::Stop).ok();
     }
 }
 
@@ -141,14 +137,11 @@ impl Worker {
     }
 
     /// Goes ahead of a write that it does not depend on, so that receipts wait for no later sync.
-    fn apply(&mut self, entries: &[Logged]) -> io::Result<()> {
+    fn apply(&mut self, entries: &[Logged]) -> io::Result<Applied> {
         if entries.last().is_some_and(|last| last.stamp.index > self.store.last_index()) {
             self.write()?;
         }
-        let applied = self.store.apply(entries)?;
-        // The desk is the first to go at a stop.
-        self.desk.send(Input::Applied(applied)).ok();
-        Ok(())
+        self.store.apply(entries)
     }
 
     fn write(&mut self) -> io::Result<()> {
@@ -172,7 +165,8 @@ impl Worker {
     fn tend(&mut self) -> bool {
         let room = self.store.room();
         if let Some(change) = self.store.tend() {
-            self.desk.send(Input::Upkeep(change)).ok();
+            // Nobody takes it only at the stop.
+            self.upkeep.send(change).ok();
         }
         let mut status = self.status.lock();
         status.room = room;
@@ -183,7 +177,7 @@ impl Worker {
 }
 
 /// Runs what waits for the disk but needs no turn of the scribe's.
-pub(super) async fn aside<T: Send + 'static>(
+pub(crate) async fn aside<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     tokio::task::spawn_blocking(work).await?

@@ -8,7 +8,7 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, StoredMembe
 use openraft::{EntryPayload, LogId, Membership, Vote};
 use serde::{Deserialize, Serialize};
 
-use super::wire;
+use crate::cluster::wire;
 use crate::store::node::{Ballot, Change, Logged, Members, Peer, Roster, Stamp, Voters};
 
 openraft::declare_raft_types!(pub(super) Types: D = Proposal, R = (), Node = String);

@@ -176,6 +176,13 @@ impl Mesh {
         self.hub.update_for(to, |state| state.router.send(to, epoch, lane, parts));
     }
 
+    /// The member at this address, if there is a path to it.
+    pub(crate) fn reachable_at(&self, address: &str) -> Option<NodeId> {
+        let state = self.hub.state.lock();
+        let mut nodes = state.router.topology().nodes.iter();
+        nodes.find(|(_, node)| node.reachable && node.address == address).map(|(id, _)| *id)
+    }
+
     pub(crate) fn topology(&self) -> Topology {
         self.hub.state.lock().router.topology().clone()
     }

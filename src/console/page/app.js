@@ -1,5 +1,6 @@
 // The console's page. Whatever comes from the broker enters the document through textContent, never as markup.
 
+import { Placement } from "./placement.js";
 import { Topology } from "./topology.js";
 
 const POLL_MS = 1000;
@@ -380,6 +381,7 @@ const deadLetters = new Listing(byId("dead"), {
 });
 
 const topology = new Topology(byId("topology"));
+const placement = new Placement(byId("shards"), bytes);
 const tail = new Tail(byId("tail-form"));
 
 // Polling and commands.
@@ -415,6 +417,7 @@ async function refresh() {
   const [stats, nodes, ...lists] = await Promise.all([api("stats"), api("cluster"), ...LISTINGS.map(({ path }) => api(path))]);
   showStats(stats);
   topology.update(nodes);
+  placement.update(nodes);
   LISTINGS.forEach(({ listing }, index) => listing.update(lists[index]));
   show(byId("logout"), `Log out ${session.user}`).hidden = !session.user;
   document.querySelector("main").hidden = false;

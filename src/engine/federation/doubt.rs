@@ -8,7 +8,7 @@ use niobus_codec::Code;
 use crate::engine::Engine;
 use crate::engine::storage::Purpose;
 use crate::refusal::Refusal;
-use crate::store::{Request, Settle};
+use crate::store::Request;
 
 /// Live messages wait this long for the node to catch up. Then they go out unconfirmed.
 const DOUBT_WAIT_MAX: Duration = Duration::from_secs(2);
@@ -26,9 +26,8 @@ impl Engine {
         }
     }
 
-    /// An empty change is answered once this node has applied all that came before it.
     fn catch_up(&mut self) {
-        self.ask_store(Request::Settle(Settle::default()), Purpose::CatchUp);
+        self.ask_store(Request::CatchUp, Purpose::CatchUp);
     }
 
     pub(in crate::engine) fn caught_up(&mut self, outcome: Result<(), Refusal>) {

@@ -55,6 +55,9 @@ impl Engine {
             let marks = Marks::read_fields(run.fields)?;
             let records = Records::new(run.records, run.count).marked(Marks { origin: 0, ..marks });
             received = (received.0 + run.count, received.1 + run.records.len() as u64);
+            if let Some(first) = marks.position.filter(|_| marks.attempt > 0) {
+                self.note_sent(key, first.plus(run.count.into()));
+            }
             let queue = &mut self.queues[key];
             match queue.group {
                 Some(group) => self.offer_to_group(group, &records, Source::Remote(marks.origin)),

@@ -6,11 +6,10 @@ use niobus_codec::Code;
 use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{Call, Datagram, LEVEL_DEFAULT, Row, Verb};
 
+use super::NodeId;
 use super::relay::{self, CONTROL_LANE, Header, Kind};
-use super::{Federation, NodeId};
 use crate::engine::{Caller, Engine};
 use crate::refusal::Refusal;
-use crate::session::Session;
 
 /// Further calls are told to try again.
 const GATHERINGS_MAX: usize = 4096;
@@ -22,20 +21,6 @@ pub(super) struct Gathering {
     outcomes: Vec<Result<Answer, Refusal>>,
 }
 
-impl Federation {
-    /// Whether any ack since the session last asked may have been lost with a home.
-    fn take_ack_doubt(&mut self, session: &Session) -> bool {
-        let mut unsure = false;
-        for key in session.queues.values() {
-            if let Some(bridge) = self.bridges.get_mut(key) {
-                bridge.has_acked = false;
-                unsure |= std::mem::take(&mut bridge.acks_unsure);
-            }
-        }
-        unsure
-    }
-}
-
 impl Engine {
     /// Puts a call to every node that can be reached, or gives the caller back if this one will do.
     pub(in crate::engine) fn call_everywhere(
@@ -44,12 +29,13 @@ impl Engine {
         call: &Call,
     ) -> Option<Caller> {
         use Verb::{
-            AwaitAcks, Clients, Drain, Durables, Groups, Kick, Resume, Topics, WaitDrained,
+            Clients, Drain, Durables, Groups, Kick, ResendDead, Resume, Topics, WaitDrained,
         };
-        let everywhere = matches!(
-            call.verb,
-            Clients | Groups | Topics | Durables | Drain | WaitDrained | Resume | Kick | AwaitAcks
-        );
+        let about_a_client = matches!(call.verb, Drain | WaitDrained | Resume | Kick);
+        // Only the durables' home knows their members, and it must learn what is resent.
+        let for_home = matches!(call.verb, Durables | ResendDead);
+        let everywhere =
+            about_a_client || for_home || matches!(call.verb, Clients | Groups | Topics);
         let Some(federation) =
             self.federation.as_mut().filter(|_| everywhere && !matches!(caller, Caller::Peer(..)))
         else {
@@ -62,23 +48,15 @@ impl Engine {
             );
             return None;
         }
-        if let Caller::Session(own, _) = caller {
-            // Another user may have this client's name on another node.
-            if call.name.is_empty() && matches!(call.verb, Drain | WaitDrained | Resume | Kick) {
-                return Some(caller);
-            }
-            if call.verb == AwaitAcks && federation.take_ack_doubt(&self.sessions[own]) {
-                let text = "the leader has changed, so acknowledged messages may come again";
-                self.respond(caller, Err(Refusal::new(Code::OutcomeUnknown, text)));
-                return None;
-            }
+        // Another user may have this client's name on another node.
+        if about_a_client && call.name.is_empty() && matches!(caller, Caller::Session(..)) {
+            return Some(caller);
         }
         let is_there =
             |node: &NodeId| *node == federation.me || federation.view.peers.contains_key(node);
-        // Acks are with the durables' home, and this call follows them there.
-        let awaited: Vec<_> = match call.verb {
-            AwaitAcks => federation.view.durable_home.into_iter().filter(is_there).collect(),
-            _ => federation.view.peers.keys().copied().chain([federation.me]).collect(),
+        let awaited: Vec<_> = match for_home {
+            true => vec![federation.view.durable_home.filter(is_there).unwrap_or(federation.me)],
+            false => federation.view.peers.keys().copied().chain([federation.me]).collect(),
         };
         let id = federation.next_id();
         federation
@@ -151,7 +129,7 @@ impl Engine {
 fn merge(outcomes: Vec<Result<Answer, Refusal>>) -> Result<Answer, Refusal> {
     let mut merged = Err(Refusal::new(
         Code::StoreFailed,
-        "the cluster has no leader: check that most nodes run",
+        "the node that was to answer has been lost: try again",
     ));
     for outcome in outcomes {
         merged = match (merged, outcome) {
@@ -195,13 +173,6 @@ fn add(known: &mut Row, row: Row) {
         known.holding_back.extend(other.holding_back);
         known.holding_back.sort_unstable();
         known.holding_back.dedup();
-    }
-    // The leader has the members, and is furthest along.
-    if let (Some(known), Some(other)) = (&mut known.durable, row.durable)
-        && known.members.is_empty()
-        && (!other.members.is_empty() || other.backlog > known.backlog)
-    {
-        *known = other;
     }
     if let (Some(known), Some(other)) = (&mut known.topic, row.topic) {
         known.messages_per_second += other.messages_per_second;

@@ -13,6 +13,7 @@
 //! epoch lasts. When that ends, so do the uplinks and shadows on it.
 #![cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "only a node federates"))]
 
+mod acks;
 mod doubt;
 mod downstream;
 mod gathering;
@@ -33,6 +34,7 @@ use niobus_codec::record::{Envelope, Record, ReplyTo};
 use super::{Action, Engine};
 use crate::refusal::Refusal;
 use crate::session::{QueueKey, Records, Session, SessionKey};
+use crate::store::DurableId;
 pub(super) use doubt::unconfirmed;
 pub(crate) use relay::Relay;
 use relay::{CONTROL_LANE, Header, Kind};
@@ -167,6 +169,7 @@ impl Engine {
             Kind::Claim => self.give_way(&header),
             Kind::Call => self.take_call(from, header.id, Datagram::decode(body)?),
             Kind::Answer => self.take_answer(from, header),
+            Kind::RestartFeed => self.restart_feed(header.id),
             Kind::Unknown => {}
         }
         Ok(())
@@ -206,6 +209,23 @@ impl Engine {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|node| self.relay(node, CONTROL_LANE, header, None));
+    }
+
+    pub(super) fn is_durables_home(&self) -> bool {
+        self.federation.as_ref().is_none_or(|known| known.view.durable_home == Some(known.me))
+    }
+
+    pub(super) fn restart_feed_everywhere(&mut self, durable: DurableId) {
+        self.relay_to_peers(&Header::of(Kind::RestartFeed, durable));
+        self.restart_feed(durable);
+    }
+
+    /// Its members' nodes join them again, to a feed that reads from the start.
+    fn restart_feed(&mut self, durable: DurableId) {
+        let team = self.storage.as_ref().and_then(|storage| storage.durables.get(&durable)?.team);
+        if let Some(team) = team {
+            self.end_members(team, &Refusal::new(Code::StoreFailed, "the durable is read anew"));
+        }
     }
 
     /// Passes a reply to the node of the session that asked. False if there is none.

@@ -41,6 +41,8 @@ niobus_codec::numbered! {
         /// An operator's Call, and this node's part of the answer.
         11 Call,
         12 Answer,
+        /// The durable `id` has pending messages that its feed has passed.
+        13 RestartFeed,
     }
 }
 

@@ -1,12 +1,15 @@
 //! The near end: which shadows on other nodes feed a queue.
 
-use niobus_codec::Code;
+use std::collections::BTreeMap;
+
 use niobus_codec::datagram::{Datagram, Subscribe};
+use niobus_codec::{Code, Position};
 
 use super::NodeId;
 use super::relay::{self, CONTROL_LANE, Header, Kind};
 use crate::engine::Engine;
 use crate::session::QueueKey;
+use crate::store::Settle;
 
 /// What each node may have on its way to one queue.
 pub(super) const WINDOW_BYTES: u32 = 2 * 1024 * 1024;
@@ -24,10 +27,10 @@ pub(super) struct Bridge {
     pub(super) waiting: Vec<QueueKey>,
     /// For a member: messages and bytes that its client has from an earlier home.
     pub(super) stale: (u32, u64),
-    /// For a member: acks have gone up since the client last asked whether they are stored.
-    pub(super) has_acked: bool,
-    /// Some of those went to a home that has gone, or to none.
-    pub(super) acks_unsure: bool,
+    /// For a member of a durable: acks that its home may not have stored.
+    pub(super) acks: Settle,
+    /// For the same: the end of what it has been sent, by shard. It can acknowledge no more.
+    pub(super) sent_until: BTreeMap<u16, Position>,
 }
 
 pub(super) struct Uplink {
@@ -60,8 +63,8 @@ impl Engine {
                 answered: 0,
                 waiting: Vec::new(),
                 stale: (0, 0),
-                has_acked: false,
-                acks_unsure: false,
+                acks: Settle::default(),
+                sent_until: BTreeMap::new(),
             };
             if !bridge.is_member() {
                 (bridge.request.window_bytes, bridge.request.window_messages) =
@@ -94,6 +97,7 @@ impl Engine {
     }
 
     pub(in crate::engine) fn unbridge(&mut self, key: QueueKey) {
+        self.store_relayed_acks(key);
         let Some(bridge) =
             self.federation.as_mut().and_then(|federation| federation.bridges.remove(&key))
         else {
@@ -217,9 +221,9 @@ impl Engine {
             // The next home starts afresh, with what a durable still has pending.
             bridge.stale = self.queues[key].forget_home();
             missed = bridge.request.durable.is_empty();
-            bridge.acks_unsure |= bridge.has_acked;
         }
         let missed = missed && bridge.answered > 0;
+        self.store_relayed_acks(key);
         self.close_uplink(&uplink);
         if missed {
             self.take_gap(key, 0);

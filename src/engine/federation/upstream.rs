@@ -123,9 +123,8 @@ impl Engine {
             return false;
         };
         *subscription = SHADOW_QUEUE;
-        if let (Datagram::Ack(_), Some(bridge)) = (&*datagram, self.bridge_mut(key)) {
-            bridge.has_acked = true;
-            bridge.acks_unsure |= bridge.uplinks.first().is_none_or(|home| home.confirmed == 0);
+        if let Datagram::Ack(ack) = datagram {
+            self.keep_ack(key, ack);
         }
         self.relay_to_home(key, datagram);
         true

@@ -29,7 +29,7 @@ pub(super) struct ScriptedStore {
 impl ScriptedStore {
     pub(super) fn attach(sim: &mut Sim) -> ScriptedStore {
         let spec = DurableSpec { name: DURABLE.into(), pattern: DURABLE.into(), ..<_>::default() };
-        sim.engine.attach_store(Recovered { durables: vec![(1, spec)], retained: Vec::new() });
+        sim.engine.attach_store(Recovered { durables: vec![(1, spec)], ..Recovered::default() });
         ScriptedStore::default()
     }
 
@@ -75,7 +75,7 @@ impl ScriptedStore {
                     self.pending.insert(position, 0);
                 }
                 self.records.insert(position, Bytes::copy_from_slice(&append.records));
-                self.events[0].push_back(Event::Grown(vec![1]));
+                self.events[0].push_back(Event::Grown(0, vec![1]));
                 let placed = Placed { count: 1, position: Some(position), duplicate: false };
                 answer = Answer::Appended(vec![placed]);
             }
@@ -93,7 +93,7 @@ impl ScriptedStore {
             Request::Revive { discard: false, .. } => {
                 let revived: Vec<_> = std::mem::take(&mut self.dead).into_iter().collect();
                 self.pending.extend(revived.iter().map(|position| (*position, 0)));
-                self.events[0].push_back(Event::Revived(1, revived));
+                answer = Answer::Revived(1, revived);
             }
             _ => {}
         }

@@ -2,10 +2,13 @@
 
 use niobus_codec::Code;
 use niobus_codec::datagram::{Datagram, Unsubscribe};
+use niobus_codec::record::Envelope;
 
 use super::scripted_store::ScriptedStore;
 use super::sim::Sim;
 use crate::engine::storage::CALLS_MAX;
+use crate::refusal::Refusal;
+use crate::store::{Answer, Event, Outcome, Placed, Ticket};
 
 /// Starts a replay and ends it. Returns why it was refused, if it was.
 fn replay_briefly(sim: &mut Sim, client: usize) -> Option<Code> {
@@ -28,4 +31,40 @@ fn replays_that_come_and_go_cannot_pile_up_reads() {
     assert_eq!(replay_briefly(&mut sim, client), Some(Code::QueueFull));
     store.catch_up(&mut sim);
     assert_eq!(replay_briefly(&mut sim, client), None);
+}
+
+/// Publishes to `t`, and returns the ticket of the append.
+fn store(sim: &mut Sim, client: usize, body: &str) -> Ticket {
+    sim.publish_with(client, "t", body, &Envelope { persistent: true, ..Envelope::default() });
+    sim.engine.store_requests().unwrap().next_back().unwrap().0
+}
+
+/// Returns how many refusals the client has had.
+fn answer(sim: &mut Sim, client: usize, ticket: Ticket, outcome: Outcome) -> usize {
+    sim.engine.store_event(Event::Answer(ticket, outcome));
+    sim.settle();
+    sim.peers[client].control().filter(|datagram| matches!(datagram, Datagram::Refused(_))).count()
+}
+
+#[test]
+fn a_refusal_is_told_only_when_no_other_shard_can_still_refuse() {
+    let mut sim = Sim::new(|_| {});
+    ScriptedStore::attach(&mut sim);
+    let client = sim.join("");
+    let tickets = ["first", "second"].map(|body| store(&mut sim, client, body));
+    let full = || Err(Refusal::new(Code::StoreFull, ""));
+    assert_eq!(tickets.map(|ticket| answer(&mut sim, client, ticket, full())), [0, 2]);
+}
+
+#[test]
+fn a_stored_message_is_delivered_though_the_root_has_refused_its_value() {
+    let mut sim = Sim::new(|_| {});
+    ScriptedStore::attach(&mut sim);
+    let (client, live) = (sim.join(""), sim.join(""));
+    sim.subscribe(live, "t", 10);
+    let ticket = store(&mut sim, client, "value");
+    let placed = vec![Placed { count: 1, position: Some(1.into()), duplicate: false }];
+    let outcome = Ok(Answer::AppendedOnly(placed, Refusal::new(Code::StoreFailed, "")));
+    assert_eq!(answer(&mut sim, client, ticket, outcome), 1);
+    assert_eq!(sim.consume_all(live), ["value"]);
 }

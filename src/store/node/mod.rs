@@ -1,33 +1,27 @@
 //! The store as a cluster's node keeps it. Writing an entry and applying it are separate steps
 //! here, and consensus decides when each is due. Nothing here knows how.
 
+mod change;
+mod directory;
+mod founding;
 pub(super) mod identity;
 mod opening;
 pub(super) mod transfer;
 mod view;
 
-use bytes::Bytes;
-
 use super::log::Entry;
 pub(crate) use super::log::Stamp;
 use super::port::Event;
-use super::state::Command;
-use super::state::cluster::IN_TURN;
-pub(crate) use super::state::cluster::{Members, Peer, Roster, Turn, Voters};
+pub(crate) use super::state::cluster::{Members, Peer, Placement, Plan, Roster, Turn, Voters};
 pub(crate) use super::writer::node::NodeStore;
 pub(crate) use super::writer::propose::Barriers;
+pub(crate) use change::Change;
+pub(crate) use directory::{NodeDirectory, Stores};
 pub(crate) use identity::Ballot;
+#[cfg(test)]
 pub(crate) use opening::open;
 pub(crate) use transfer::{Capture, Chunk, Incoming};
 pub(crate) use view::{Reads, View};
-
-/// What an entry holds. The default does nothing.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Change {
-    pub(crate) count: u32,
-    pub(crate) command: Bytes,
-    pub(crate) records: Bytes,
-}
 
 /// An entry of the log. Its time is 0 if consensus made it, and not a node's request.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -40,40 +34,25 @@ pub(crate) struct Logged {
 #[derive(Debug, Default)]
 pub(crate) struct Applied {
     pub(crate) last: Stamp,
-    /// An answer is to a change of this node's own stream, and its ticket is that one's number.
     pub(crate) events: Vec<Event>,
-    /// The last number of that stream that has taken effect.
-    pub(crate) reached: u64,
-    /// A change of that stream was passed over, because one before it is missing.
-    pub(crate) gap: bool,
+    /// The members or the plan may have changed, or a durable be gone.
+    pub(crate) reshaped: bool,
 }
 
-impl Change {
-    pub(crate) fn of_members(members: Members) -> Change {
-        Change::of(&Command::Members(members))
+impl Members {
+    pub(crate) fn has(&self, id: u64) -> bool {
+        self.address_of(id).is_some()
     }
 
-    /// The members that it sets, if that is what it does.
-    pub(crate) fn members(&self) -> Option<Members> {
-        match Command::parse(&self.command) {
-            Ok(Command::Members(members)) => Some(members),
-            _ => None,
-        }
+    pub(crate) fn address_of(&self, id: u64) -> Option<&str> {
+        self.nodes.iter().find(|peer| peer.id == id).map(|peer| peer.address.as_str())
     }
+}
 
-    pub(crate) fn in_turn(&self, Turn { stream, number, after }: Turn) -> Change {
-        let [stream, number, after] = [stream, number, after].map(u64::to_be_bytes);
-        let command = [&[IN_TURN][..], &stream, &number, &after, &self.command].concat();
-        Change { count: self.count, command: command.into(), records: self.records.clone() }
-    }
-
-    /// About what it takes in memory, on the wire or on disk.
-    pub(crate) fn bytes(&self) -> usize {
-        size_of::<Logged>() + self.command.len() + self.records.len()
-    }
-
-    pub(super) fn of(command: &Command) -> Change {
-        Change { command: command.to_bytes().into(), ..Change::default() }
+impl Stamp {
+    /// Of two entries, the one that ranks lower comes first in the log, or is never committed.
+    pub(crate) fn rank(self) -> (u64, u64, u64) {
+        (self.term, self.leader, self.index)
     }
 }
 

@@ -7,15 +7,16 @@ use std::thread::{self, JoinHandle};
 
 use bytes::Bytes;
 
-use super::{Change, Logged, Roster, Stamp};
+use super::{Change, Logged, Plan, Roster, Stamp};
 use crate::refusal::Refusal;
 use crate::store::fetch::Fetcher;
-use crate::store::log::Reader;
-use crate::store::port::{Answer, Append, Recovered, Request, Sink, Ticket};
+use crate::store::layout::Layout;
+use crate::store::port::{
+    Answer, DurableId, DurableSpec, Outcome, Recovered, Request, Sink, Ticket,
+};
 use crate::store::shard::Shard;
-use crate::store::state::{Command, Numbering};
 use crate::store::threads::{self, Queue};
-use crate::store::writer::propose::{check_append, command_for};
+use crate::store::writer::propose::check_append;
 
 #[derive(Clone)]
 pub(crate) struct View(pub(in crate::store) Arc<Shard>);
@@ -39,25 +40,67 @@ impl View {
         self.0.clock.now_ms()
     }
 
-    /// Waits for the disk only to create a durable with a start.
-    pub(crate) fn change_for(&self, request: Request) -> Result<Change, Refusal> {
-        let Request::Append(Append { producer, first, count, awaited_from, records, .. }) = request
-        else {
-            return command_for(&self.0, &mut Reader::default(), request).map(|c| Change::of(&c));
-        };
-        let numbering = Numbering { producer, first, awaited_from };
-        check_append(&self.0, &numbering, count, &records)?;
-        Ok(Change { count, records, ..Change::of(&Command::Append(numbering)) })
+    /// Of the last entry applied.
+    pub(crate) fn index(&self) -> u64 {
+        self.0.state.read().applied().index
     }
 
-    /// The answer to a change that took effect within a snapshot.
-    pub(crate) fn recall(&self, change: &Change) -> Answer {
-        match Command::parse(&change.command) {
-            Ok(Command::Append(numbering)) => {
-                Answer::Appended(self.0.state.read().recall(&numbering, change.count))
-            }
-            _ => Answer::Done,
+    pub(crate) fn durables(&self) -> Vec<(DurableId, DurableSpec)> {
+        self.0.state.read().durables().map(|(id, durable)| (id, durable.spec.clone())).collect()
+    }
+
+    pub(crate) fn has_durable(&self, id: DurableId) -> bool {
+        self.0.state.read().durable(id).is_ok()
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        self.0.state.read().layout().clone()
+    }
+
+    pub(crate) fn plan(&self) -> Plan {
+        self.0.state.read().plan().clone()
+    }
+
+    pub(crate) fn durable(&self, name: &str) -> Result<(DurableId, DurableSpec), Refusal> {
+        let state = self.0.state.read();
+        let id = state.id_of(name)?;
+        Ok((id, state.durable(id)?.spec.clone()))
+    }
+
+    /// A durable of this shard that the root has deleted.
+    pub(crate) fn orphan(&self, root: &View) -> Option<(DurableId, String)> {
+        let (root, state) = (root.0.state.read(), self.0.state.read());
+        let is_gone = |id| id <= root.last_durable_id() && root.durable(id).is_err();
+        let orphan = state.durables().find(|(id, _)| is_gone(*id));
+        orphan.map(|(id, durable)| (id, durable.spec.name.clone()))
+    }
+
+    /// The last index applied, and the durables that have grown since `index`. `None` if nothing
+    /// has been stored since.
+    pub(crate) fn grown_after(&self, index: u64) -> Option<(u64, Vec<DurableId>)> {
+        let state = self.0.state.read();
+        Some((state.applied().index, state.grown_after(index)?))
+    }
+
+    /// Whether the state can take a change. `room` says whether the disk can take messages.
+    pub(crate) fn check(&self, change: &Change, room: &Result<(), Refusal>) -> Result<(), Refusal> {
+        let Some(numbering) = change.numbering() else { return Ok(()) };
+        room.clone()?;
+        check_append(&self.0, &numbering, change.count, &change.records)
+    }
+
+    /// What came of a change in turn, if it has taken effect.
+    pub(crate) fn outcome_of(&self, change: &Change) -> Option<Outcome> {
+        let (turn, state) = (change.turn()?, self.0.state.read());
+        if turn.number > state.streams().reached(turn.stream) {
+            return None;
         }
+        // One from within a snapshot is not remembered.
+        let recall = || match change.numbering() {
+            Some(numbering) => Answer::Appended(state.recall(&numbering, change.count)),
+            None => Answer::Done,
+        };
+        Some(state.streams().outcome_of(turn).unwrap_or_else(|| Ok(recall())))
     }
 
     /// Reads from the disk, and ends with the entry that reaches `bytes_max`.
@@ -81,13 +124,8 @@ impl Reads {
         thread.spawn(move || threads::read(fetcher, &queue, &sink))
     }
 
-    /// Gives back a request that does more than read.
-    pub(crate) fn offer(&self, request: (Ticket, Request)) -> Option<(Ticket, Request)> {
-        if !Fetcher::serves(&request.1) {
-            return Some(request);
-        }
-        self.0.push(request);
-        None
+    pub(crate) fn push(&self, ticket: Ticket, request: Request) {
+        self.0.push((ticket, request));
     }
 
     /// The thread ends when it has served what is waiting.

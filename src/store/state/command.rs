@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use niobus_codec::fields::{self, Fields, Malformed};
-use niobus_codec::structures;
+use niobus_codec::{Position, structures};
 
-use super::cluster::Members;
+use super::cluster::{Members, Plan};
 use crate::store::port::DurableSpec;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +23,9 @@ pub(in crate::store) enum Command {
     Expire,
     Trim(Trimming),
     Members(Members),
+    /// For the root: a retained message that a shard has stored at this position.
+    Retain(Numbering, Position),
+    Plan(Plan),
 }
 
 /// Who numbered an entry's messages, and how.
@@ -43,12 +46,16 @@ structures! {
         6 attempts_max: u32,
         /// The sequence number from which to adopt past messages.
         7 from: Option<u64>,
+        /// In a shard: the id that the root has given it.
+        8 id: Option<u64>,
     }
 
     pub(in crate::store) struct Naming {
         1 name: String,
         2 only: Option<u64>,
         3 discard: bool,
+        /// Only if the durable with that name has this id.
+        4 id: Option<u64>,
     }
 
     pub(in crate::store) struct Settlement {
@@ -92,9 +99,7 @@ impl Command {
         }
         match self {
             Command::Nothing => Vec::new(),
-            Command::Append(Numbering { producer, first, awaited_from }) => {
-                [&[1][..], producer, &first.to_be_bytes(), &awaited_from.to_be_bytes()].concat()
-            }
+            Command::Append(numbering) => numbering.to_bytes(1),
             Command::Create(creation) => tagged(2, creation),
             Command::Delete(naming) => tagged(3, naming),
             Command::Settle(settlement) => tagged(4, settlement),
@@ -103,17 +108,17 @@ impl Command {
             Command::Expire => vec![7],
             Command::Trim(trimming) => tagged(8, trimming),
             Command::Members(members) => tagged(9, members),
+            Command::Retain(numbering, position) => {
+                [&numbering.to_bytes(11)[..], &u64::from(*position).to_be_bytes()].concat()
+            }
+            Command::Plan(plan) => tagged(12, plan),
         }
     }
 
     pub(in crate::store) fn parse(bytes: &[u8]) -> Result<Command, Malformed> {
         let Some((kind, mut rest)) = bytes.split_first() else { return Ok(Command::Nothing) };
         Ok(match kind {
-            1 => Command::Append(Numbering {
-                producer: fields::take_array(&mut rest)?,
-                first: fields::take_u64(&mut rest)?,
-                awaited_from: fields::take_u64(&mut rest)?,
-            }),
+            1 => Command::Append(Numbering::take(&mut rest)?),
             2 => Command::Create(Fields::read_fields(rest)?),
             3 => Command::Delete(Fields::read_fields(rest)?),
             4 => Command::Settle(Fields::read_fields(rest)?),
@@ -122,7 +127,24 @@ impl Command {
             7 => Command::Expire,
             8 => Command::Trim(Fields::read_fields(rest)?),
             9 => Command::Members(Fields::read_fields(rest)?),
+            11 => Command::Retain(Numbering::take(&mut rest)?, fields::take_u64(&mut rest)?.into()),
+            12 => Command::Plan(Fields::read_fields(rest)?),
             _ => return Err(Malformed("its command is unknown")),
+        })
+    }
+}
+
+impl Numbering {
+    fn to_bytes(self, kind: u8) -> Vec<u8> {
+        let Numbering { producer, first, awaited_from } = self;
+        [&[kind][..], &producer, &first.to_be_bytes(), &awaited_from.to_be_bytes()].concat()
+    }
+
+    fn take(input: &mut &[u8]) -> Result<Numbering, Malformed> {
+        Ok(Numbering {
+            producer: fields::take_array(input)?,
+            first: fields::take_u64(input)?,
+            awaited_from: fields::take_u64(input)?,
         })
     }
 }
@@ -130,11 +152,11 @@ impl Command {
 impl Creation {
     pub(in crate::store) fn new(spec: DurableSpec, from: Option<u64>) -> Creation {
         let DurableSpec { name, pattern, filter, owner, ack_wait_ms, attempts_max } = spec;
-        Creation { name, pattern, filter, owner, ack_wait_ms, attempts_max, from }
+        Creation { name, pattern, filter, owner, ack_wait_ms, attempts_max, from, id: None }
     }
 
     pub(super) fn into_spec(self) -> DurableSpec {
-        let Creation { name, pattern, filter, owner, ack_wait_ms, attempts_max, from: _ } = self;
+        let Creation { name, pattern, filter, owner, ack_wait_ms, attempts_max, .. } = self;
         DurableSpec { name, pattern, filter, owner, ack_wait_ms, attempts_max }
     }
 }

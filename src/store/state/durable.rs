@@ -22,6 +22,8 @@ pub(in crate::store) struct Durable {
     pub(in crate::store) reasons: BTreeMap<u64, (u32, String)>,
     /// Past messages that have not been searched yet.
     pub(in crate::store) adopting: Range<u64>,
+    /// No entry after this one has added to the end of `pending`.
+    pub(super) grown_at: u64,
 }
 
 impl Durable {
@@ -34,6 +36,7 @@ impl Durable {
             failures: BTreeMap::new(),
             reasons: BTreeMap::new(),
             adopting,
+            grown_at: 0,
         }
     }
 

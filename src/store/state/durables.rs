@@ -6,7 +6,7 @@ use super::command::{Adoption, Creation, Naming, Settlement};
 use super::{Durable, Effects, State};
 use crate::refusal::Refusal;
 use crate::routing::Selector;
-use crate::store::port::{DurableId, DurableSpec, Event};
+use crate::store::port::{Answer, DurableId, DurableSpec, Event, Outcome};
 use crate::store::positions::Positions;
 
 const DURABLES_MAX: usize = 65_536;
@@ -18,12 +18,24 @@ impl State {
     }
 
     pub(in crate::store) fn durable(&self, id: DurableId) -> Result<&Durable, Refusal> {
-        self.durables.get(&id).ok_or_else(|| Refusal::new(Code::NotFound, "the durable is deleted"))
+        self.durables.get(&id).ok_or_else(deleted)
     }
 
     pub(in crate::store) fn id_of(&self, name: &str) -> Result<DurableId, Refusal> {
         let missing = || Refusal::new(Code::NotFound, format!("no durable is named {name}"));
         self.names.get(name).copied().ok_or_else(missing)
+    }
+
+    /// No durable that has been made so far has a higher id.
+    pub(in crate::store) fn last_durable_id(&self) -> DurableId {
+        self.id_base + self.applied.index
+    }
+
+    /// The durables that may have grown after an entry, or `None` if nothing has been stored.
+    #[cfg(feature = "cluster")]
+    pub(in crate::store) fn grown_after(&self, index: u64) -> Option<Vec<DurableId>> {
+        let grown = self.durables.iter().filter(|(_, durable)| durable.grown_at > index);
+        (self.grown_at > index).then(|| grown.map(|(id, _)| *id).collect())
     }
 
     /// A durable whose past messages are still being searched.
@@ -33,7 +45,12 @@ impl State {
 
     pub(super) fn create(&mut self, new: Creation, effects: &mut Effects) -> Result<(), Refusal> {
         let from = new.from.map_or(self.next_sequence, |from| from.min(self.next_sequence));
-        let spec = new.into_spec();
+        let (given_id, spec) = (new.id, new.into_spec());
+        match (self.names.get(&spec.name), given_id) {
+            (Some(&known), Some(given)) if known < given => self.remove(&spec.name),
+            (Some(&known), Some(given)) if known > given => return Err(deleted()),
+            _ => {}
+        }
         if let Some(id) = self.names.get(&spec.name)
             && let Some(durable) = self.durables.get_mut(id)
         {
@@ -46,9 +63,10 @@ impl State {
             return Err(Refusal::new(Code::TooManySubscriptions, text));
         }
         let selector = Selector::new(&spec.pattern, &spec.filter)?;
-        effects.events.push(Event::DurableSet(self.applied.index, spec.clone()));
+        let id = given_id.unwrap_or(self.last_durable_id());
+        effects.events.push(Event::DurableSet(id, spec.clone()));
         let adopting = from.max(1)..self.next_sequence;
-        self.insert(self.applied.index, Durable::new(spec, selector, adopting));
+        self.insert(id, Durable::new(spec, selector, adopting));
         Ok(())
     }
 
@@ -58,19 +76,25 @@ impl State {
         if !durable.adopting.is_empty() {
             self.adopting.push(id);
         }
-        self.durables.insert(id, durable);
+        self.durables.insert(id, Durable { grown_at: self.applied.index, ..durable });
     }
 
-    pub(super) fn delete(&mut self, name: &str, effects: &mut Effects) -> Result<(), Refusal> {
-        let id = self.id_of(name)?;
-        self.names.remove(name);
+    pub(super) fn delete(&mut self, naming: &Naming, effects: &mut Effects) -> Result<(), Refusal> {
+        let id = self.id_of(&naming.name)?;
+        if naming.id.is_none_or(|meant| meant == id) {
+            self.remove(&naming.name);
+            effects.grown.retain(|other| *other != id);
+            effects.events.push(Event::DurableDeleted(id));
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, name: &str) {
+        let Some(id) = self.names.remove(name) else { return };
         self.adopting.retain(|other| *other != id);
         if let Some(durable) = self.durables.remove(&id) {
             self.router.remove(&durable.selector, id);
         }
-        effects.grown.retain(|other| *other != id);
-        effects.events.push(Event::DurableDeleted(id));
-        Ok(())
     }
 
     pub(super) fn settle(&mut self, settlement: Settlement) {
@@ -79,20 +103,19 @@ impl State {
         }
     }
 
-    pub(super) fn revive(&mut self, naming: &Naming, effects: &mut Effects) -> Result<(), Refusal> {
+    pub(super) fn revive(&mut self, naming: &Naming) -> Outcome {
         let id = self.id_of(&naming.name)?;
-        let Some(durable) = self.durables.get_mut(&id) else { return Ok(()) };
-        let taken = durable.exhume(naming.only);
+        let durable = self.durables.get_mut(&id).ok_or_else(deleted)?;
+        let mut taken = durable.exhume(naming.only);
         if taken.is_empty() && naming.only.is_some() {
             let text = format!("{} has no dead letter at that position", naming.name);
             return Err(Refusal::new(Code::NotFound, text));
         }
-        if !naming.discard && !taken.is_empty() {
-            durable.pending |= &taken;
-            let positions = taken.iter().map(|sequence| self.position(sequence)).collect();
-            effects.events.push(Event::Revived(id, positions));
+        if naming.discard {
+            taken.clear();
         }
-        Ok(())
+        durable.pending |= &taken;
+        Ok(Answer::Revived(id, taken.iter().map(|sequence| self.position(sequence)).collect()))
     }
 
     pub(super) fn adopt(&mut self, adoption: &Adoption, effects: &mut Effects) {
@@ -112,29 +135,23 @@ impl State {
         durable.adopting.start = adoption.next.clamp(durable.adopting.start, durable.adopting.end);
         if durable.adopting.is_empty() {
             self.adopting.retain(|id| *id != adoption.durable);
+            (durable.grown_at, self.grown_at) = (self.applied.index, self.applied.index);
             effects.grown.push(adoption.durable);
         }
     }
 }
 
+fn deleted() -> Refusal {
+    Refusal::new(Code::NotFound, "the durable is deleted")
+}
+
 fn update(old: &mut DurableSpec, new: &DurableSpec) -> Result<(), Refusal> {
-    let difference = if old.owner != new.owner {
-        "belongs to another user".to_owned()
-    } else if old.pattern != new.pattern {
-        format!("has the pattern `{}`", old.pattern)
-    } else if old.filter != new.filter && old.filter.is_empty() {
-        "has no filter".to_owned()
-    } else if old.filter != new.filter {
-        format!("has the filter `{}`", old.filter)
-    } else {
-        if new.ack_wait_ms != 0 {
-            old.ack_wait_ms = new.ack_wait_ms;
-        }
-        if new.attempts_max != 0 {
-            old.attempts_max = new.attempts_max;
-        }
-        return Ok(());
-    };
-    let text = format!("the durable {} {difference}: use another name, or delete it", old.name);
-    Err(Refusal::new(Code::Mismatch, text))
+    old.check_same(new)?;
+    if new.ack_wait_ms != 0 {
+        old.ack_wait_ms = new.ack_wait_ms;
+    }
+    if new.attempts_max != 0 {
+        old.attempts_max = new.attempts_max;
+    }
+    Ok(())
 }

@@ -3,13 +3,14 @@
 use bytes::Bytes;
 use niobus_codec::fields::{self, Malformed, Scalar};
 use niobus_codec::record::Record;
-use niobus_codec::structures;
+use niobus_codec::{Position, structures};
 
-use super::cluster::{Roster, Stream, Streams};
+use super::cluster::{Plan, Roster, Stream, Streams};
 use super::command::{Creation, Failure, Run};
 use super::producers::{Place, Producer};
 use super::{Durable, Retained, State};
 use crate::routing::Selector;
+use crate::store::layout::Layout;
 use crate::store::log::Stamp;
 use crate::store::positions::Positions;
 
@@ -26,6 +27,9 @@ structures! {
         9 expiring: Vec<ExpiringImage>,
         10 roster: Option<Roster>,
         11 streams: Vec<Stream>,
+        12 layout: Layout,
+        13 plan: Plan,
+        14 id_base: u64,
     }
 
     pub(in crate::store) struct DurableImage {
@@ -56,7 +60,9 @@ structures! {
     pub(in crate::store) struct RetainedImage {
         1 sequence: u64,
         2 time_ms: u64,
-        3 record: Blob,
+        3 record: Bytes,
+        /// Where it is not the position of `sequence`.
+        4 position: Option<Position>,
     }
 
     pub(in crate::store) struct ExpiringImage {
@@ -68,15 +74,13 @@ structures! {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::store) struct Set(Positions);
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(in crate::store) struct Blob(Bytes);
-
 impl State {
     pub(in crate::store) fn image(&self) -> Image {
         let retained = self.retained.values().map(|value| RetainedImage {
             sequence: value.sequence,
             time_ms: value.time_ms,
-            record: Blob(value.record.clone()),
+            record: value.record.clone(),
+            position: Some(value.position).filter(|at| *at != self.position(value.sequence)),
         });
         let expiring = self
             .expiring
@@ -94,6 +98,9 @@ impl State {
             expiring: expiring.collect(),
             roster: self.roster.clone(),
             streams: self.streams.image(),
+            layout: self.layout.clone(),
+            plan: self.plan.clone(),
+            id_base: self.id_base,
         }
     }
 
@@ -106,6 +113,10 @@ impl State {
             expiring: image.expiring.into_iter().map(|set| (set.due_ms, set.sequences.0)).collect(),
             roster: image.roster,
             streams: Streams::restore(image.streams),
+            layout: image.layout,
+            plan: image.plan,
+            id_base: image.id_base,
+            grown_at: image.applied.index,
             ..State::new(image.shard)
         };
         for image in image.durables {
@@ -136,9 +147,13 @@ impl State {
             let id = u128::from(image.id_high) << 64 | u128::from(image.id_low);
             state.producers.restore(id.to_be_bytes(), producer);
         }
-        for RetainedImage { sequence, time_ms, record: Blob(record) } in image.retained {
+        for RetainedImage { sequence, time_ms, record, position } in image.retained {
+            let position = position.unwrap_or(state.position(sequence));
             let topic = Record::take(&mut &record[..])?.topic;
-            state.retain(topic, Some(Retained { sequence, time_ms, record: record.clone() }));
+            state.retain(
+                topic,
+                Some(Retained { sequence, position, time_ms, record: record.clone() }),
+            );
         }
         Ok(state)
     }
@@ -187,15 +202,5 @@ impl Scalar for Set {
 
     fn parse(value: &[u8]) -> Result<Set, Malformed> {
         Positions::deserialize_from(value).map(Set).map_err(|_| Malformed("a set is not valid"))
-    }
-}
-
-impl Scalar for Blob {
-    fn put(&self, tag: u8, out: &mut Vec<u8>) {
-        fields::put(out, tag, &self.0);
-    }
-
-    fn parse(value: &[u8]) -> Result<Blob, Malformed> {
-        Ok(Blob(Bytes::copy_from_slice(value)))
     }
 }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use niobus_codec::Code;
 use niobus_codec::record::{self, Envelope, Record};
+use niobus_codec::{Code, Position};
 
 use super::command::Numbering;
 use super::{Effects, Retained, State};
@@ -30,6 +30,11 @@ pub(in crate::store) fn expiry_ms(record: &Record<'_>, time_ms: u64) -> u64 {
 impl State {
     pub(in crate::store) fn retained(&self) -> impl Iterator<Item = &Retained> {
         self.retained.values()
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(in crate::store) fn retained_topics(&self) -> impl Iterator<Item = &[u8]> {
+        self.retained.keys().map(Vec::as_slice)
     }
 
     pub(in crate::store) fn retained_bytes(&self) -> usize {
@@ -65,13 +70,14 @@ impl State {
         Ok(())
     }
 
-    /// Where an append that has been stored went, as far as that is remembered.
+    /// Where an append that has been stored went, as far as that is remembered. Whether it
+    /// was a duplicate is not, and to say so would keep it from live subscribers.
     #[cfg(feature = "cluster")]
     pub(in crate::store) fn recall(&self, numbering: &Numbering, count: u32) -> Vec<Placed> {
         let placed = |verdict: super::Verdict| Placed {
             count: verdict.count as u32,
             position: verdict.sequence.map(|sequence| self.position(sequence)),
-            duplicate: true,
+            duplicate: false,
         };
         self.producers.recall(numbering, count.into()).into_iter().map(placed).collect()
     }
@@ -84,9 +90,11 @@ impl State {
         self.forget(self.all_existing() - found);
     }
 
+    /// `origin` is where a shard has the retained message of which the root is told.
     pub(super) fn append(
         &mut self,
         numbering: &Numbering,
+        origin: Option<Position>,
         entry: &Entry<'_>,
         effects: &mut Effects,
     ) -> Answer {
@@ -101,7 +109,10 @@ impl State {
             if verdict.duplicate {
                 self.void.insert_range(sequences);
             } else {
-                self.store(sequences, &rest[..bytes], effects);
+                let topic = self.store(sequences.clone(), &rest[..bytes], origin, effects);
+                if origin.is_none() {
+                    self.collect(topic, sequences, &rest[..bytes], effects);
+                }
             }
             (first, rest) = (first + verdict.count, &rest[bytes..]);
             let position = verdict.sequence.map(|sequence| self.position(sequence));
@@ -150,11 +161,18 @@ impl State {
         self.retained_bytes -= old.as_ref().map_or(0, cost);
     }
 
-    /// `records` are new, and on one topic.
-    fn store(&mut self, sequences: Range<u64>, records: &[u8], effects: &mut Effects) {
+    /// `records` are new, and on one topic, which this returns.
+    fn store<'a>(
+        &mut self,
+        sequences: Range<u64>,
+        records: &'a [u8],
+        origin: Option<Position>,
+        effects: &mut Effects,
+    ) -> &'a [u8] {
         let time_ms = self.applied.time_ms;
+        (self.grown_at, effects.stored) = (self.applied.index, true);
         let (mut rest, mut topic) = (records, &[][..]);
-        for sequence in sequences.clone() {
+        for sequence in sequences {
             let before = rest;
             let Ok(record) = Record::take(&mut rest) else { break };
             topic = record.topic;
@@ -164,18 +182,31 @@ impl State {
                 let due_ms = time_ms.saturating_add(ttl_ms).checked_next_multiple_of(step_ms);
                 self.expiring.entry(due_ms.unwrap_or(u64::MAX)).or_default().insert(sequence);
             }
-            if envelope.retain {
+            let position = origin.unwrap_or(self.position(sequence));
+            // The root can hear of a topic's values in another order than their shard's.
+            if envelope.retain && self.retained.get(topic).is_none_or(|old| old.position < position)
+            {
                 let bytes = Bytes::copy_from_slice(&before[..before.len() - rest.len()]);
-                if let Some(now_ms) = effects.retained_at_ms {
-                    let (first, age_ms) = (self.position(sequence), now_ms.saturating_sub(time_ms));
-                    let records = bytes.clone();
-                    let run = StoredRun { first, count: 1, failures: 0, age_ms, records };
+                if let Some(now_ms) = effects.retained_at_ms.filter(|_| origin.is_some()) {
+                    let (age_ms, records) = (now_ms.saturating_sub(time_ms), bytes.clone());
+                    let run = StoredRun { first: position, count: 1, failures: 0, age_ms, records };
                     effects.events.push(Event::Retained(run));
                 }
-                let value = Retained { sequence, time_ms, record: bytes };
+                let value = Retained { sequence, position, time_ms, record: bytes };
                 self.retain(topic, (!record.body.is_empty()).then_some(value));
             }
         }
+        topic
+    }
+
+    /// Gives new messages to the durables that they match.
+    fn collect(
+        &mut self,
+        topic: &[u8],
+        sequences: Range<u64>,
+        records: &[u8],
+        effects: &mut Effects,
+    ) {
         let filtered = self.router.find(topic, &mut self.routed);
         self.make_pending(sequences.clone(), effects);
         let (mut rest, mut facts) = (records, Facts::default());
@@ -192,6 +223,7 @@ impl State {
         for id in self.routed.drain(..) {
             let Some(durable) = self.durables.get_mut(&id) else { continue };
             durable.pending.insert_range(sequences.clone());
+            durable.grown_at = self.applied.index;
             if effects.grown.last() != Some(&id) && durable.adopting.is_empty() {
                 effects.grown.push(id);
             }

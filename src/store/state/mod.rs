@@ -6,6 +6,8 @@ pub(super) mod cluster;
 mod command;
 mod durable;
 mod durables;
+#[cfg(feature = "cluster")]
+mod heritage;
 mod image;
 mod messages;
 mod producers;
@@ -16,16 +18,18 @@ use bytes::Bytes;
 use niobus_codec::Position;
 use niobus_codec::fields::Malformed;
 
+use super::layout::Layout;
 use super::log::{Entry, Stamp};
-use super::port::{Answer, DurableId, Event};
+use super::port::{Answer, DurableId, Event, Outcome};
 use super::positions::{self, Positions};
-use crate::refusal::Refusal;
 use crate::routing::Router;
-use cluster::{Roster, Standing, Streams, Turn};
+use cluster::{Plan, Roster, Standing, Streams, Turn};
 pub(super) use command::{
     Adoption, Command, Creation, Failure, Naming, Numbering, Run, Settlement, Trimming,
 };
 pub(super) use durable::Durable;
+#[cfg(feature = "cluster")]
+pub(super) use heritage::Heritage;
 pub(super) use image::Image;
 pub(super) use messages::expiry_ms;
 use producers::{Producers, Verdict};
@@ -33,7 +37,7 @@ use producers::{Producers, Verdict};
 /// How many positions a bitmap keeps together.
 const PART: u64 = 1 << 16;
 
-pub(super) struct State {
+pub(crate) struct State {
     shard: u16,
     applied: Stamp,
     next_sequence: u64,
@@ -41,7 +45,7 @@ pub(super) struct State {
     floor: u64,
     /// Positions from the floor on that hold no message: duplicates, and what has expired.
     void: Positions,
-    /// By the index of the entry that made them.
+    /// By the index of the entry that made them, plus `id_base`. In a shard, by the root's id.
     durables: BTreeMap<DurableId, Durable>,
     producers: Producers,
     retained: BTreeMap<Vec<u8>, Retained>,
@@ -50,8 +54,15 @@ pub(super) struct State {
     /// `None` for a broker that is alone.
     roster: Option<Roster>,
     streams: Streams,
+    layout: Layout,
+    /// Only the root has one.
+    plan: Plan,
+    /// The highest id of a durable from before the cluster.
+    id_base: u64,
 
     // The rest follows from the above, or is scratch space.
+    /// No entry after this one has stored or adopted a message.
+    grown_at: u64,
     names: BTreeMap<String, DurableId>,
     router: Router<DurableId>,
     adopting: Vec<DurableId>,
@@ -61,8 +72,11 @@ pub(super) struct State {
 }
 
 /// A topic's last value.
+#[derive(Clone)]
 pub(super) struct Retained {
     pub(super) sequence: u64,
+    /// In the root, that of the message in its shard.
+    pub(super) position: Position,
     pub(super) time_ms: u64,
     pub(super) record: Bytes,
 }
@@ -73,6 +87,10 @@ pub(super) struct Effects {
     pub(super) events: Vec<Event>,
     /// Durables with more pending at their end. May repeat.
     pub(super) grown: Vec<DurableId>,
+    /// Messages were stored, perhaps for no durable.
+    pub(super) stored: bool,
+    /// The members or the plan have changed, or a durable is gone.
+    pub(super) reshaped: bool,
     /// The present time, if changes of retained values are to be told.
     pub(super) retained_at_ms: Option<u64>,
 }
@@ -91,6 +109,10 @@ impl State {
             expiring: BTreeMap::new(),
             roster: None,
             streams: Streams::default(),
+            layout: Layout::default(),
+            plan: Plan::default(),
+            id_base: 0,
+            grown_at: 0,
             names: BTreeMap::new(),
             router: Router::new(),
             adopting: Vec::new(),
@@ -105,7 +127,7 @@ impl State {
         &mut self,
         entry: &Entry<'_>,
         effects: &mut Effects,
-    ) -> Result<Result<Answer, Refusal>, Malformed> {
+    ) -> Result<Outcome, Malformed> {
         let (turn, command) = Turn::split(entry.command)?;
         let command = Command::parse(command)?;
         self.applied = entry.stamp;
@@ -114,20 +136,37 @@ impl State {
             self.void.insert_range(entry.sequences());
             return Ok(Ok(Answer::Done));
         }
-        let mut outcome = Ok(());
+        let outcome = self.carry_out(command, entry, effects);
+        if let Some(turn) = turn {
+            self.streams.remember(turn, &outcome);
+        }
+        Ok(outcome)
+    }
+
+    fn carry_out(&mut self, command: Command, entry: &Entry<'_>, effects: &mut Effects) -> Outcome {
+        effects.reshaped |=
+            matches!(command, Command::Members(_) | Command::Plan(_) | Command::Delete(_));
         match command {
             Command::Nothing => {}
-            Command::Append(numbering) => return Ok(Ok(self.append(&numbering, entry, effects))),
-            Command::Create(creation) => outcome = self.create(creation, effects),
-            Command::Delete(naming) => outcome = self.delete(&naming.name, effects),
+            Command::Append(numbering) => return Ok(self.append(&numbering, None, entry, effects)),
+            Command::Retain(numbering, position) => {
+                return Ok(self.append(&numbering, Some(position), entry, effects));
+            }
+            Command::Create(creation) => self.create(creation, effects)?,
+            Command::Delete(naming) => self.delete(&naming, effects)?,
             Command::Settle(settlement) => self.settle(settlement),
-            Command::Revive(naming) => outcome = self.revive(&naming, effects),
+            Command::Revive(naming) => return self.revive(&naming),
             Command::Adopt(adoption) => self.adopt(&adoption, effects),
             Command::Expire => self.expire(),
             Command::Trim(trimming) => self.trim(trimming.floor),
             Command::Members(members) => self.set_members(members),
+            Command::Plan(plan) => self.set_plan(plan)?,
         }
-        Ok(outcome.map(|()| Answer::Done))
+        Ok(Answer::Done)
+    }
+
+    pub(super) fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     pub(super) fn applied(&self) -> Stamp {

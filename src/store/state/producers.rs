@@ -28,7 +28,7 @@ pub(super) struct Producers {
     places: usize,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Producer {
     pub(super) seen_ms: u64,
     /// One more than the highest number stored.
@@ -39,6 +39,7 @@ pub(super) struct Producer {
     pub(super) places: VecDeque<Place>,
 }
 
+#[derive(Clone)]
 pub(super) struct Place {
     pub(super) numbers: Range<u64>,
     pub(super) sequence: u64,

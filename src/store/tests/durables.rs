@@ -62,7 +62,7 @@ fn a_new_durable_adopts_the_past_in_steps_and_across_a_crash() {
     assert_eq!(rig.pending(durable), []);
     let mut rig = rig.cut_power();
     rig.wait(0);
-    assert!(matches!(&rig.events[..], [Event::Grown(grown)] if grown == &[durable]));
+    assert!(matches!(&rig.events[..], [Event::Grown(_, grown)] if grown == &[durable]));
     assert_eq!(numbers(rig.pending(durable)), [all(5..10), all(40_000..40_006)].concat());
 }
 
@@ -101,8 +101,7 @@ fn failures_are_counted_and_dead_letters_listed_and_revived() {
     assert_eq!((&*letter.topic, letter.key.as_deref()), ("a", Some("k")));
 
     let revive = || Request::Revive { name: "work".into(), position: Some(at(1)), discard: false };
-    rig.ask(revive()).unwrap();
-    assert!(matches!(&rig.events[..], [Event::Revived(_, revived)] if revived == &[at(1)]));
+    assert!(matches!(rig.ask(revive()), Ok(Answer::Revived(_, revived)) if revived == [at(1)]));
     assert_eq!(failures(&mut rig), [(1, 0), (2, 2), (3, 0)]);
     assert_eq!(rig.ask(revive()).unwrap_err().code, Code::NotFound);
 }

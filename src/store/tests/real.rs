@@ -66,8 +66,8 @@ fn the_sink_may_submit() {
     let store = Arc::new(Store::open(dir.path(), Settings::default()).unwrap().0);
     let (weak, (sender, done)) = (Arc::downgrade(&store), mpsc::channel());
     let sink = move |events: Vec<Event>| match events[..] {
-        [Event::Answer(9, _)] => sender.send(()).unwrap(),
-        [Event::Answer(n, _)] => {
+        [Event::Answer(9, _), ..] => sender.send(()).unwrap(),
+        [Event::Answer(n, _)] | [Event::Answer(n, _), Event::Grown(..)] => {
             let next = [Request::ListDurables, Request::Append(numbered("a", n..n + 1))];
             let next = next.into_iter().skip(n as usize % 2).take(1);
             weak.upgrade().unwrap().submit(&mut next.map(|request| (n + 1, request)));

@@ -188,7 +188,12 @@ impl Rig {
         pattern: &str,
         from: Start,
     ) -> Result<Vec<(u64, u64)>, Refusal> {
-        let source = |from| Source::Replay { pattern: pattern.into(), filter: String::new(), from };
+        let source = |from| Source::Replay {
+            shard: 0,
+            pattern: pattern.into(),
+            filter: String::new(),
+            from,
+        };
         self.read_all(source(from), |through| source(Start::Position(through.plus(1))))
     }
 

@@ -89,7 +89,7 @@ fn retention_by_size_keeps_the_newest_and_a_replay_is_told_what_it_missed() {
     assert_eq!(stored, all(stored[0]..5000));
     for (sequence, missed) in [(0, false), (stored[0], true), (stored[0] + 1, false)] {
         let from = Start::Position(at(sequence));
-        let source = Source::Replay { pattern: "a".into(), filter: String::new(), from };
+        let source = Source::Replay { shard: 0, pattern: "a".into(), filter: String::new(), from };
         assert_eq!(rig.fetch(source, 1).unwrap().missed, missed);
     }
     assert_eq!(rig.writer.disk_bytes(), rig.disk.platter().used() as u64);

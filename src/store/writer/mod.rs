@@ -15,6 +15,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::disk::{Disk, is_full};
+use super::layout::FIRST_SHARD;
 use super::log::{Log, Reader};
 use super::port::{Event, Request, Ticket};
 use super::settings::Settings;
@@ -23,6 +24,8 @@ use super::state::{Command, Effects};
 use crate::refusal::Refusal;
 use commit::Committed;
 use propose::Barriers;
+#[cfg(feature = "cluster")]
+pub(super) use reserve::RESERVE;
 use reserve::Reserve;
 
 /// How long to wait after a failure before trying again unasked.
@@ -199,11 +202,11 @@ impl Writer {
     }
 
     fn take_events(&mut self) -> Vec<Event> {
-        let Effects { mut events, mut grown, .. } = std::mem::take(&mut self.effects);
-        if !grown.is_empty() {
+        let Effects { mut events, mut grown, stored, .. } = std::mem::take(&mut self.effects);
+        if stored || !grown.is_empty() {
             grown.sort_unstable();
             grown.dedup();
-            events.push(Event::Grown(grown));
+            events.push(Event::Grown(FIRST_SHARD, grown));
         }
         events
     }

@@ -16,14 +16,15 @@ use crate::store::port::Event;
 use crate::store::settings::Settings;
 use crate::store::shard::{self, Saved};
 use crate::store::snapshot::{SNAPSHOT, Snapshot};
-use crate::store::state::cluster::{Standing, Turn};
+use crate::store::state::{Effects, State};
+
+/// Of the entries that are read at once, to be applied.
+const READ_BYTES_MAX: usize = 1 << 20;
 
 pub(crate) struct NodeStore {
     writer: Writer,
     dir: PathBuf,
     identity: Identity,
-    /// The stream in which this node proposes changes, until it stops.
-    stream: u64,
     applied_file: Option<Arc<dyn File>>,
     /// The latest time written, which entries without a time get.
     time_ms: u64,
@@ -42,16 +43,8 @@ impl NodeStore {
         let mut writer = Writer::open_through(disk, settings, committed)?;
         writer.role = Some(Role { leading: false, asked: None, purge_wanted: 0 });
         let time_ms = writer.shard.state.read().applied().time_ms;
-        let (dir, stream) = (std::path::absolute(dir)?, getrandom::u64()?);
-        Ok(NodeStore {
-            writer,
-            dir,
-            identity,
-            stream,
-            applied_file: None,
-            time_ms,
-            passed_on: false,
-        })
+        let dir = std::path::absolute(dir)?;
+        Ok(NodeStore { writer, dir, identity, applied_file: None, time_ms, passed_on: false })
     }
 
     pub(crate) fn view(&self) -> View {
@@ -62,8 +55,8 @@ impl NodeStore {
         self.identity.id
     }
 
-    pub(crate) fn stream(&self) -> u64 {
-        self.stream
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
     }
 
     /// Whether the directory has ever been part of a cluster.
@@ -97,15 +90,32 @@ impl NodeStore {
         self.save_identity()
     }
 
-    /// Makes this node the only member of a new cluster, with whatever it has stored.
-    pub(crate) fn found(&mut self, address: String) -> io::Result<()> {
+    /// Takes the whole log for committed, as the only member of a new group may.
+    pub(in crate::store) fn apply_all(&mut self) -> io::Result<()> {
+        let (view, end) = (self.view(), self.last_index() + 1);
+        while let entries = view.entries(view.applied().0.index + 1..end, READ_BYTES_MAX)?
+            && !entries.is_empty()
+        {
+            self.apply(&entries)?;
+        }
+        Ok(())
+    }
+
+    /// Makes this the only member of a new group, with the state that `prepare` leaves.
+    pub(crate) fn found(
+        &mut self,
+        address: &str,
+        prepare: impl FnOnce(&mut State),
+    ) -> io::Result<()> {
         self.save_identity()?;
         let stamp = Stamp { index: self.last_index() + 1, ..Stamp::default() };
         let entry = [Logged { stamp, change: Change::default() }];
         self.append(&entry)?;
         self.apply(&entry)?;
         let id = self.id();
-        let (voters, nodes) = (vec![Voters { ids: vec![id] }], vec![Peer { id, address }]);
+        let (voters, nodes) =
+            (vec![Voters { ids: vec![id] }], vec![Peer { id, address: address.to_owned() }]);
+        prepare(&mut self.writer.shard.state.write());
         self.writer.shard.state.write().set_members(Members { voters, nodes });
         // So others start from a snapshot, and a single broker's entries never meet consensus.
         self.writer.log.purge(stamp);
@@ -159,23 +169,16 @@ impl NodeStore {
     pub(crate) fn apply(&mut self, entries: &[Logged]) -> io::Result<Applied> {
         let Writer { shard, effects, .. } = &mut self.writer;
         effects.retained_at_ms = Some(shard.clock.now_ms());
-        let (mut state, mut gap) = (shard.state.write(), false);
+        let mut state = shard.state.write();
         for logged in entries {
             let mut entry = logged.entry(state.next_sequence());
             if entry.stamp.time_ms == 0 {
                 entry.stamp.time_ms = state.applied().time_ms;
             }
-            let turn = Turn::split(entry.command).ok().and_then(|(turn, _)| turn);
-            let own = turn.filter(|turn| turn.stream == self.stream);
-            let own = own.map(|turn| (turn.number, state.streams().standing(turn)));
-            let answer = shard::apply(&mut state, &entry, effects)?;
-            match own {
-                Some((number, Standing::Due)) => effects.events.push(Event::Answer(number, answer)),
-                Some((_, Standing::Early)) => gap = true,
-                _ => {}
-            }
+            // The state remembers the outcome for whoever asks.
+            shard::apply(&mut state, &entry, effects).map(drop)?;
         }
-        let (last, reached) = (state.applied(), state.streams().reached(self.stream));
+        let (last, Effects { events, reshaped, .. }) = (state.applied(), std::mem::take(effects));
         drop(state);
         shard.clock.advance(last.time_ms);
         let review_ms = shard.clock.now_ms() + upkeep::REVIEW_MS;
@@ -184,7 +187,7 @@ impl NodeStore {
         if let Err(error) = self.note_applied(last.index).and_then(|()| self.note_members()) {
             self.writer.report(format!("cannot note what this node has applied: {error}"));
         }
-        Ok(Applied { last, events: self.writer.take_events(), reached, gap })
+        Ok(Applied { last, events, reshaped })
     }
 
     pub(crate) fn capture(&self) -> Capture {
@@ -196,7 +199,7 @@ impl NodeStore {
     /// Replaces the log and the state. A crash meanwhile leaves no snapshot, and so a rebuild.
     pub(crate) fn install(&mut self, incoming: &Incoming) -> io::Result<Applied> {
         let Snapshot { manifest, state, bytes } = incoming.snapshot()?;
-        let (last, reached) = (state.applied(), state.streams().reached(self.stream));
+        let last = state.applied();
         self.identity.joined = true;
         self.save_identity()?;
         let (Writer { shard, disk, log, .. }, dir) = (&mut self.writer, &self.dir);
@@ -220,7 +223,7 @@ impl NodeStore {
         self.time_ms = last.time_ms;
         self.purge(last);
         self.note_members()?;
-        Ok(Applied { last, events, reached, gap: false })
+        Ok(Applied { last, events, reshaped: true })
     }
 
     /// Whether messages can be taken.

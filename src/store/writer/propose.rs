@@ -13,7 +13,7 @@ use crate::store::fetch;
 use crate::store::log::{ENTRY_HEADER_BYTES, Reader};
 use crate::store::port::{Append, Request, Settle, Ticket};
 use crate::store::shard::Shard;
-use crate::store::state::{Command, Creation, Failure, Naming, Numbering, Run, Settlement, State};
+use crate::store::state::{Command, Creation, Failure, Naming, Numbering, Run, Settlement};
 
 /// At this many, the older half is dropped: those producers have long gone.
 const BARRIERS_MAX: usize = 65_536;
@@ -155,11 +155,7 @@ impl Writer {
 }
 
 /// For any change but an append. Only a durable with a start reads the log.
-pub(in crate::store) fn command_for(
-    shard: &Shard,
-    reader: &mut Reader,
-    request: Request,
-) -> Result<Command, Refusal> {
+fn command_for(shard: &Shard, reader: &mut Reader, request: Request) -> Result<Command, Refusal> {
     match request {
         Request::Create { spec, from } => {
             Selector::new(&spec.pattern, &spec.filter)?;
@@ -167,11 +163,11 @@ pub(in crate::store) fn command_for(
             Ok(Command::Create(Creation::new(spec, from.transpose()?)))
         }
         Request::Delete { name } => Ok(Command::Delete(Naming { name, ..Naming::default() })),
-        Request::Settle(settle) => Ok(settlement(&shard.state.read(), settle)),
+        Request::Settle(settle) => Ok(settlement(shard.state.read().shard(), &settle)),
         Request::Revive { name, position, discard } => {
             // No message has the sequence number 0.
             let only = position.map(|at| shard.state.read().sequence(at).unwrap_or(0));
-            Ok(Command::Revive(Naming { name, only, discard }))
+            Ok(Command::Revive(Naming { name, only, discard, id: None }))
         }
         _ => Err(Refusal::new(Code::BadCall, "the store's writer takes only changes")),
     }
@@ -195,20 +191,22 @@ pub(super) fn failed(error: &io::Error) -> Refusal {
     Refusal::new(Code::StoreFailed, text)
 }
 
-fn settlement(state: &State, settle: Settle) -> Command {
-    let run = |(at, count): (Position, u32)| {
-        Some(Run { first: state.sequence(at)?, count: count.into() })
-    };
-    let failure = |(at, mut reason): (Position, String)| {
+/// The part of a settlement that concerns one shard.
+pub(in crate::store) fn settlement(shard: u16, settle: &Settle) -> Command {
+    let sequence = |at: &Position| (at.shard() == shard).then(|| at.sequence());
+    let run =
+        |(at, count): &(Position, u32)| Some(Run { first: sequence(at)?, count: (*count).into() });
+    let failure = |(at, reason): &(Position, String)| {
+        let mut reason = reason.clone();
         while reason.len() > REASON_BYTES_MAX {
             reason.pop();
         }
-        Some(Failure { sequence: state.sequence(at)?, attempts: 0, reason })
+        Some(Failure { sequence: sequence(at)?, attempts: 0, reason })
     };
     Command::Settle(Settlement {
         durable: settle.durable,
-        acked: settle.acked.into_iter().filter_map(run).collect(),
-        failed: settle.failed.into_iter().filter_map(|at| state.sequence(at)).collect(),
-        dead: settle.dead.into_iter().filter_map(failure).collect(),
+        acked: settle.acked.iter().filter_map(run).collect(),
+        failed: settle.failed.iter().filter_map(sequence).collect(),
+        dead: settle.dead.iter().filter_map(failure).collect(),
     })
 }

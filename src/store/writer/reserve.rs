@@ -8,7 +8,7 @@ use super::{Proposal, Writer};
 use crate::store::disk::{self, Access, Disk, is_full};
 
 const RELEASE_BYTES_MIN: u64 = 16 << 10;
-const RESERVE: &str = "reserve";
+pub(in crate::store) const RESERVE: &str = "reserve";
 /// It grows and shrinks by its own size, within these limits.
 const STEP_BYTES_MIN: u64 = 64 << 10;
 const STEP_BYTES_MAX: u64 = 1 << 20;

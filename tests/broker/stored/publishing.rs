@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use niobus_client::{Client, Code, Error, Message, Start, Subscribe};
 
@@ -156,6 +156,9 @@ fn a_time_to_live_expires_messages_on_every_path() {
     client
         .publish_confirmed(Message::new("t.lasting", "lasts").with_ttl(Duration::MAX).retain())
         .unwrap();
+    // Each hop counts what is left from when it gets a message, and all have come by now.
+    let arrived = Instant::now();
+    eventually("the client's copies expire", || arrived.elapsed() > Duration::from_millis(20));
 
     let late =
         [narrow(), narrow().start_at(Start::Beginning), durable().durable("absent")].map(subscribe);

@@ -33,6 +33,17 @@ fn a_replay_starts_where_it_is_told_and_then_follows() {
 }
 
 #[test]
+fn a_replay_follows_messages_that_no_durable_collects() {
+    let site = Site::new();
+    let client = site.client();
+    let replay = client.subscribe(Subscribe::to("t").start_at(Start::Beginning)).unwrap();
+    for body in ["first", "second", "third"] {
+        client.publish_confirmed(Message::new("t", body).persistent()).unwrap();
+        expect(&replay, body);
+    }
+}
+
+#[test]
 fn a_match_behind_a_million_others_arrives() {
     let site = Site::with(|settings| settings.sync(false));
     let client = site.client();

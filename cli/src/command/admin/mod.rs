@@ -3,9 +3,10 @@
 mod rows;
 mod verify;
 
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use niobus_client::{Admin, DeadLetter, Position};
 use serde_json::json;
 
@@ -16,6 +17,7 @@ use crate::stop::Stop;
 
 /// A longer list of dead letters is cut, with a note on how to go on.
 const DEAD_LETTERS_MAX: usize = 100_000;
+const REMOVAL_LOOK_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -51,9 +53,10 @@ enum Call {
     Groups,
     /// List durables, with their backlogs
     Durables,
-    /// List a cluster's nodes, with their roles, lag and links
+    /// List a cluster's nodes, with their shards, moves in progress, lag and links
     Cluster {
-        /// Take the node with this address out of the cluster
+        /// Move everything off the node with this address, and take it out of the cluster;
+        /// --timeout, if given, limits the wait
         #[arg(long, value_name = "ADDR")]
         remove: Option<String>,
     },
@@ -137,7 +140,7 @@ impl Call {
                 listing(&nodes, json)?
             }
             Call::Cluster { remove: Some(node) } => {
-                admin.remove_node(node).map(|()| done(node, "removed"))?
+                remove_node(admin, node, timeout).map(|()| done(node, "removed"))?
             }
             Call::Delete { durable } => {
                 admin.delete_durable(durable).map(|()| done(durable, "deleted"))?
@@ -155,6 +158,27 @@ impl Call {
             Call::Resume { target } => admin.resume(target).map(|()| done(target, "active"))?,
             Call::Kick { target } => admin.kick(target).map(|()| done(target, "stopped"))?,
         })
+    }
+}
+
+fn remove_node(admin: &Admin, address: &str, timeout: Option<Duration>) -> Result<()> {
+    admin.remove_node(address)?;
+    let (started, mut said) = (Instant::now(), String::new());
+    loop {
+        // A listing can fail while this command's own connection moves off the node.
+        let state = match admin.cluster().map(|all| all.into_iter().find(|n| n.address == address))
+        {
+            Ok(None) => return Ok(()),
+            Ok(Some(node)) => format!("{address} has {} replicas left", node.replicas.len()),
+            Err(error) => format!("cannot see the cluster just now: {error}"),
+        };
+        let in_time = timeout.is_none_or(|timeout| started.elapsed() < timeout);
+        ensure!(in_time, "{state}; the removal goes on: watch it with `niobus admin cluster`");
+        if state != said {
+            note(format_args!("{state}"));
+            said = state;
+        }
+        thread::sleep(REMOVAL_LOOK_INTERVAL);
     }
 }
 

@@ -2,7 +2,8 @@
 
 use indicatif::HumanBytes;
 use niobus_client::{
-    ClientInfo, DeadLetter, DurableInfo, GroupInfo, LinkInfo, NodeInfo, PropertyInfo, TopicInfo,
+    ClientInfo, DeadLetter, DurableInfo, GroupInfo, LinkInfo, NodeInfo, NodeRole, PropertyInfo,
+    ReplicaInfo, ReplicaState, TopicInfo,
 };
 
 use crate::listing::Listing;
@@ -100,18 +101,39 @@ impl Listing for DurableInfo {
 }
 
 impl Listing for NodeInfo {
-    const COLUMNS: &[&str] = &["NODE", "FOR CLIENTS", "ROLE", "REACHABLE", "LAG", "LINKS"];
+    const COLUMNS: &[&str] = &[
+        "NODE",
+        "FOR CLIENTS",
+        "ROLE",
+        "REACHABLE",
+        "LEADS",
+        "FOLLOWS",
+        "ARRIVING",
+        "DEPARTING",
+        "STORED",
+        "LAG",
+        "LINKS",
+    ];
 
     fn cells(&self) -> Vec<String> {
         let link = |link: &LinkInfo| {
             let via = link.via.as_ref().map(|via| format!(" via {via}")).unwrap_or_default();
             format!("{} {}{via}", link.to, format!("{:?}", link.state).to_lowercase())
         };
+        let shards = |test: fn(&ReplicaInfo) -> bool| {
+            let chosen = self.replicas.iter().filter(|replica| test(replica));
+            chosen.map(|replica| replica.shard.to_string()).collect::<Vec<_>>().join(",")
+        };
         vec![
             self.address.clone(),
             self.client_address.clone(),
-            format!("{:?}", self.role).to_lowercase(),
+            if self.leaving { "leaving".into() } else { format!("{:?}", self.role).to_lowercase() },
             if self.reachable { "yes" } else { "no" }.into(),
+            shards(|replica| replica.role == NodeRole::Leader),
+            shards(|replica| replica.role == NodeRole::Follower),
+            shards(|replica| replica.state == ReplicaState::Arriving),
+            shards(|replica| replica.state == ReplicaState::Departing),
+            HumanBytes(self.replicas.iter().map(|replica| replica.bytes).sum()).to_string(),
             self.lag.map(|lag| lag.to_string()).unwrap_or_default(),
             self.links.iter().map(link).collect::<Vec<_>>().join(", "),
         ]

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use niobus_client::Position;
 
+pub(super) const TOPICS: u64 = 16;
+
 /// A publisher numbers its messages upward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Id {
@@ -11,10 +13,17 @@ pub(super) struct Id {
     pub(super) number: u64,
 }
 
+impl Id {
+    /// Which of the first tokens it has. Order holds among those with the same.
+    pub(super) fn topic(self) -> u64 {
+        self.number / 4 % TOPICS
+    }
+}
+
 /// The messages that got a receipt, with the position that it gave.
 pub(super) type Confirmed = BTreeMap<Id, Option<Position>>;
 
-/// All that one node has stored, in its order.
+/// All that one copy has stored, by topic and then in its order.
 pub(super) type Replay = Vec<(Position, Id)>;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -27,7 +36,7 @@ pub(super) enum Violation {
         node: usize,
         id: Id,
     },
-    /// It comes after a later message of its publisher's.
+    /// It comes after a later message of its publisher's on its topic.
     Reordered {
         node: usize,
         id: Id,
@@ -49,7 +58,7 @@ pub(super) fn check(confirmed: &Confirmed, replays: &[Replay]) -> Vec<Violation>
     for (node, replay) in replays.iter().enumerate() {
         let (mut stored, mut highest) = (HashMap::new(), HashMap::new());
         for &(position, id) in replay {
-            let highest = highest.entry(id.publisher).or_insert(id.number);
+            let highest = highest.entry((id.publisher, id.topic())).or_insert(id.number);
             if stored.contains_key(&id) {
                 violations.push(Violation::StoredTwice { node, id });
             } else if id.number < *highest {

@@ -18,7 +18,7 @@ fn a_single_broker_becomes_a_cluster_with_its_data() {
     assert_eq!(alone.run(&["admin", "cluster", "--json"], "").text(), "[]\n");
     alone.process.stop(Signal::TERM).ok();
 
-    let mut cluster = Cluster::start_from(data);
+    let mut cluster = Cluster::start_with(data, "");
     cluster.stop(0, Signal::KILL);
     cluster.server(1).run(&["pub", "a", "after"], "").ok();
     let both = cluster.server(2).run(&["sub", "a", "--durable=d", "--count=2"], "");

@@ -1,9 +1,10 @@
-//! Three nodes as real processes, with a proxy on every link.
+//! Nodes as real processes, with a proxy on every link.
 
 mod checker;
 mod faults;
 mod forming;
 mod network;
 mod nodes;
+mod scaling;
 mod scenarios;
 mod workload;

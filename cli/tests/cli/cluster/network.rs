@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
+use std::time::Duration;
 
 /// The addresses of a sender and a receiver.
 type Direction = (String, String);
@@ -14,6 +15,8 @@ type Direction = (String, String);
 #[derive(Default)]
 pub(super) struct Network {
     cuts: Mutex<HashSet<Direction>>,
+    /// Receivers that get about 1 MB/s on each link.
+    slow: Mutex<HashSet<String>>,
     healed: Condvar,
 }
 
@@ -22,7 +25,12 @@ impl Network {
         self.cuts.lock().unwrap().insert((from.into(), to.into()));
     }
 
+    pub(super) fn throttle(&self, to: &str) {
+        self.slow.lock().unwrap().insert(to.into());
+    }
+
     pub(super) fn heal(&self) {
+        self.slow.lock().unwrap().clear();
         self.cuts.lock().unwrap().clear();
         self.healed.notify_all();
     }
@@ -31,6 +39,9 @@ impl Network {
         let mut chunk = vec![0; 64 * 1024];
         loop {
             let length = from.read(&mut chunk).unwrap_or(0);
+            if self.slow.lock().unwrap().contains(&direction.1) {
+                thread::sleep(Duration::from_micros(length as u64));
+            }
             let cuts = self.cuts.lock().unwrap();
             drop(self.healed.wait_while(cuts, |cuts| cuts.contains(direction)).unwrap());
             if length == 0 || to.write_all(&chunk[..length]).is_err() {

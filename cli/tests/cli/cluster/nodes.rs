@@ -3,16 +3,18 @@
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
-use std::{array, thread};
 
-use niobus_client::{Client, LinkInfo, NodeInfo, NodeRole, Options};
+use niobus_client::{Client, LinkInfo, NodeInfo, NodeRole, Options, ReplicaState};
 use tempfile::TempDir;
 
 use super::network::{Network, Proxy};
 use crate::harness::{DEADLINE, Ended, Server, Signal, niobus, text, wait_until};
 
+/// At the start.
 pub(super) const NODES: usize = 3;
+pub(super) const SHARDS: usize = 8;
 const SECRET: &str = "the secret of the tests";
 /// Each look at the cluster takes a connection, which the nodes must not be flooded with.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
@@ -20,15 +22,19 @@ const LOOK_TIMEOUT: Duration = Duration::from_secs(5);
 const LOG_LINES_SHOWN_MAX: usize = 100;
 
 pub(super) struct Cluster {
-    nodes: [Node; NODES],
+    nodes: Vec<Node>,
+    /// Those that have not been removed.
+    members: Vec<usize>,
+    /// Lines for each node's configuration file.
+    settings: String,
     network: Arc<Network>,
 }
 
 struct Node {
     server: Option<Server>,
     data: TempDir,
-    /// The node that it joins, or none if it bootstraps.
-    join: Option<usize>,
+    /// The address that it joins at, or none if it bootstraps.
+    join: Option<String>,
     for_nodes: Proxy,
     for_clients: Proxy,
     earlier_logs: String,
@@ -37,31 +43,77 @@ struct Node {
 impl Cluster {
     /// Returns once all nodes vote.
     pub(super) fn start() -> Cluster {
-        Cluster::start_from(tempfile::tempdir().unwrap())
+        Cluster::start_with(tempfile::tempdir().unwrap(), "")
     }
 
-    /// Like `start`, with this data directory for the first node.
-    pub(super) fn start_from(data: TempDir) -> Cluster {
-        let network = Arc::default();
-        let nodes = array::from_fn(|node| Node {
+    /// Like `start`, with this data directory for the first node, and these settings for all.
+    pub(super) fn start_with(data: TempDir, settings: &str) -> Cluster {
+        let (nodes, members, network) = Default::default();
+        let mut cluster = Cluster { nodes, members, settings: settings.into(), network };
+        let first = cluster.prepare();
+        cluster.nodes[first].data = data;
+        cluster.launch(first);
+        (1..NODES).for_each(|_| _ = cluster.add());
+        cluster.wait_until_whole();
+        cluster
+    }
+
+    /// Makes a new member, which has yet to be launched.
+    pub(super) fn prepare(&mut self) -> usize {
+        let join = self.running().next().map(|node| self.address(node).into());
+        self.nodes.push(Node {
             server: None,
             data: tempfile::tempdir().unwrap(),
-            join: (node > 0).then_some(0),
-            for_nodes: Proxy::for_nodes(&network),
+            join,
+            for_nodes: Proxy::for_nodes(&self.network),
             for_clients: Proxy::for_clients(),
             earlier_logs: String::new(),
         });
-        let mut cluster = Cluster { nodes, network };
-        cluster.nodes[0].data = data;
-        (0..NODES).for_each(|node| cluster.launch(node));
-        cluster.wait_until_whole();
-        cluster
+        self.members.push(self.nodes.len() - 1);
+        self.nodes.len() - 1
+    }
+
+    pub(super) fn add(&mut self) -> usize {
+        let node = self.prepare();
+        self.launch(node);
+        node
+    }
+
+    /// Runs the operator's command through the node itself, if it runs, and then stops it.
+    pub(super) fn remove(&mut self, node: usize) {
+        let (address, is_running) = (self.address(node), self.nodes[node].server.is_some());
+        let asked = if is_running { node } else { self.running().next().unwrap() };
+        let removed = self.server(asked).run(&["admin", "cluster", "--remove", address], "");
+        assert_eq!(removed.text(), format!("{address} is removed\n"));
+        self.forget(node);
+        if is_running {
+            self.stop(node, Signal::TERM).ok();
+            let mut left =
+                self.data(node).read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+            assert_eq!(left.find(|name| name.to_string_lossy().starts_with("shard-")), None);
+        }
+    }
+
+    /// Expects no more of a node that is being removed.
+    pub(super) fn forget(&mut self, node: usize) {
+        self.members.retain(|member| *member != node);
+    }
+
+    pub(super) fn members(&self) -> Vec<usize> {
+        self.members.clone()
+    }
+
+    pub(super) fn running(&self) -> impl Iterator<Item = usize> {
+        self.members.iter().copied().filter(|node| self.nodes[*node].server.is_some())
     }
 
     /// Starts a node with the command line that it had before.
     pub(super) fn launch(&mut self, index: usize) {
         let node = &self.nodes[index];
-        let mut command = serve(SECRET, node.join.map(|other| self.address(other)));
+        let mut command = serve(SECRET, node.join.as_deref());
+        let settings = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&settings, &self.settings).unwrap();
+        command.args(["--config", text(settings.path())]);
         command.args(["--data-dir", text(node.data.path())]);
         command.args(["--cluster-advertise", &node.for_nodes.address]);
         command.args(["--advertise", &node.for_clients.address]);
@@ -85,7 +137,8 @@ impl Cluster {
     /// Gives a stopped node an empty directory. From now on it joins, even if it was the first.
     pub(super) fn wipe(&mut self, node: usize) {
         self.nodes[node].data = tempfile::tempdir().unwrap();
-        self.nodes[node].join = Some(others(node)[0]);
+        let contact = self.running().next().map(|other| self.address(other).into());
+        self.nodes[node].join = contact;
     }
 
     /// Holds up all that `from` sends to `to`.
@@ -96,6 +149,10 @@ impl Cluster {
     pub(super) fn cut(&self, one: usize, other: usize) {
         self.cut_one_way(one, other);
         self.cut_one_way(other, one);
+    }
+
+    pub(super) fn throttle(&self, to: usize) {
+        self.network.throttle(self.address(to));
     }
 
     pub(super) fn heal(&self) {
@@ -130,7 +187,7 @@ impl Cluster {
     pub(super) fn leader_for(&self, node: usize) -> Option<usize> {
         let leads = |info: &NodeInfo| info.role == NodeRole::Leader && info.reachable;
         let leader = self.view(node).into_iter().find(leads)?;
-        (0..NODES).find(|node| self.address(*node) == leader.address)
+        self.members().into_iter().find(|node| self.address(*node) == leader.address)
     }
 
     /// How `from` says that it reaches `to`.
@@ -143,19 +200,21 @@ impl Cluster {
     #[track_caller]
     pub(super) fn leader(&self) -> usize {
         self.wait_for("a leader", || {
-            let mut running = (0..NODES).filter(|node| self.nodes[*node].server.is_some());
+            let mut running = self.running();
             let leader = self.leader_for(running.next()?)?;
             running.all(|node| self.leader_for(node) == Some(leader)).then_some(leader)
         })
     }
 
-    /// Waits until every node reaches every other, and all vote.
+    /// Waits until every member reaches every other, and all see the shards settled and level.
     #[track_caller]
     pub(super) fn wait_until_whole(&self) {
-        let votes = |info: &NodeInfo| info.reachable && info.role != NodeRole::Learner;
-        let whole = |view: Vec<NodeInfo>| view.len() == NODES && view.iter().all(votes);
-        self.wait_for("three voters", || {
-            (0..NODES).all(|node| whole(self.view(node))).then_some(())
+        let is_whole = |view: Vec<NodeInfo>| {
+            let votes = |info: &NodeInfo| info.reachable && info.role != NodeRole::Learner;
+            view.len() == self.members.len() && view.iter().all(votes) && is_level(&view)
+        };
+        self.wait_for("a settled cluster", || {
+            self.members.iter().all(|node| is_whole(self.view(*node))).then_some(())
         });
     }
 
@@ -170,7 +229,10 @@ impl Cluster {
             found.is_some()
         });
         let Some(found) = found else {
-            let views: Vec<_> = (0..NODES).map(|node| format!("{:?}", self.view(node))).collect();
+            let views: Vec<_> = self
+                .running()
+                .map(|node| self.server(node).run(&["admin", "cluster"], "").text())
+                .collect();
             panic!("waited in vain for {what}; the nodes see:\n{}", views.join("\n"));
         };
         found
@@ -194,6 +256,24 @@ impl Drop for Cluster {
     }
 }
 
+/// Whether these nodes have every replica and every leader, none is moving, and none has two more
+/// of either than another.
+pub(super) fn is_level(nodes: &[NodeInfo]) -> bool {
+    let is_level = |total: usize, count: fn(&NodeInfo) -> usize| {
+        let share = total / nodes.len()..=total.div_ceil(nodes.len());
+        nodes.iter().all(|node| share.contains(&count(node)))
+            && nodes.iter().map(count).sum::<usize>() == total
+    };
+    nodes
+        .iter()
+        .flat_map(|node| &node.replicas)
+        .all(|replica| replica.state == ReplicaState::Placed)
+        && is_level(SHARDS * nodes.len().min(3), |node| node.replicas.len())
+        && is_level(SHARDS, |node| {
+            node.replicas.iter().filter(|one| one.role == NodeRole::Leader).count()
+        })
+}
+
 /// A node on free ports that joins at this address, or else bootstraps.
 pub(super) fn serve(secret: &str, join: Option<&str>) -> Command {
     let mut command = niobus(&["serve", "--listen", "127.0.0.1:0", "--http", "off"]);
@@ -205,6 +285,7 @@ pub(super) fn serve(secret: &str, join: Option<&str>) -> Command {
     command
 }
 
+/// Of the first three.
 pub(super) fn others(node: usize) -> [usize; 2] {
     [(node + 1) % NODES, (node + 2) % NODES]
 }

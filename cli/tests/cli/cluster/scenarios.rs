@@ -41,7 +41,7 @@ fn when_the_leader_is_killed_its_clients_move_and_are_told_of_a_gap() {
     assert!(wait_for_live(&cluster, &publisher, &live, "after"));
 
     cluster.launch(leader);
-    assert_eq!(workload.verify(&cluster).failures, BTreeMap::new());
+    assert_eq!(workload.verify(&mut cluster).failures, BTreeMap::new());
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn a_planned_stop_hands_over_and_fails_no_publish() {
     workload.wait_for_progress(&cluster);
 
     cluster.launch(leader);
-    assert_eq!(workload.verify(&cluster).failures, BTreeMap::new());
+    assert_eq!(workload.verify(&mut cluster).failures, BTreeMap::new());
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn all_nodes_are_killed_at_once_and_come_back_with_everything() {
     (0..NODES).for_each(|node| cluster.server(node).process.signal(Signal::KILL));
     (0..NODES).for_each(|node| drop(cluster.stop(node, Signal::KILL)));
     (0..NODES).for_each(|node| cluster.launch(node));
-    workload.verify(&cluster);
+    workload.verify(&mut cluster);
 }
 
 #[test]
@@ -78,7 +78,9 @@ fn a_node_with_a_flipped_bit_says_so_and_rebuilds() {
     let victim = cluster.leader();
     cluster.stop(victim, Signal::TERM).ok();
 
-    let files = fs::read_dir(cluster.data(victim)).unwrap().map(|entry| entry.unwrap().path());
+    let files = fs::read_dir(cluster.data(victim).join("shard-0"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let log = files.filter(|path| path.extension() == Some("log".as_ref())).max().unwrap();
     let mut bytes = fs::read(&log).unwrap();
     let early = bytes.windows(5).position(|bytes| bytes == b"load.").unwrap();
@@ -87,7 +89,7 @@ fn a_node_with_a_flipped_bit_says_so_and_rebuilds() {
 
     cluster.launch(victim);
     cluster.server(victim).process.wait_for_stderr("damaged");
-    workload.verify(&cluster);
+    workload.verify(&mut cluster);
 }
 
 #[test]
@@ -113,13 +115,17 @@ fn without_a_majority_stored_publishes_fail_and_live_traffic_goes_on() {
 
 #[test]
 fn a_cut_link_is_relayed_under_the_same_leader_and_direct_again_after_healing() {
-    let cluster = Cluster::start();
+    let mut cluster = Cluster::start();
     let workload = Workload::start(&cluster, Marked::All);
     let leader = cluster.leader();
     let [far, relay] = others(leader);
     let (publisher, live) =
         (cluster.connect(leader), cluster.connect(far).subscribe("live").unwrap());
-    let elections = || cluster.server(leader).process.log().matches("leads, in term").count();
+    let elections = || {
+        (0..NODES)
+            .map(|node| cluster.server(node).process.log().matches(", in term").count())
+            .sum::<usize>()
+    };
     let elections_before = elections();
     assert!(elections_before > 0);
     let send_and_wait_for = |state: LinkState| {
@@ -141,5 +147,5 @@ fn a_cut_link_is_relayed_under_the_same_leader_and_direct_again_after_healing() 
 
     cluster.heal();
     assert_eq!(send_and_wait_for(LinkState::Direct).via, None);
-    assert_eq!(workload.verify(&cluster).failures, BTreeMap::new());
+    assert_eq!(workload.verify(&mut cluster).failures, BTreeMap::new());
 }

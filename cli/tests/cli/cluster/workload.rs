@@ -1,20 +1,23 @@
-//! A publisher of numbered stored messages on each node, and one member of a durable.
+//! A publisher of numbered stored messages on each of the first nodes, and one member of a
+//! durable that spans all shards.
 
 use std::collections::{BTreeMap, HashSet};
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use niobus_client::{Client, Delivery, Error, Event, Message, Start, Subscribe, Subscription};
+use niobus::Broker;
+use niobus_client::{Client, Delivery, Error, Message, Start, Subscribe, Subscription};
 
-use super::checker::{Confirmed, Id, Replay, check};
+use super::checker::{Confirmed, Id, Replay, TOPICS, check};
 use super::nodes::{Cluster, NODES};
-use crate::harness::DEADLINE;
+use crate::harness::{DEADLINE, Signal};
 
-const PATTERN: &str = "load.>";
-const LAST_TOPIC: &str = "load.last";
+const PATTERN: &str = "*.load.*";
+const LAST: &str = "last";
 /// How many messages each publisher has in flight.
 const BATCH: u64 = 16;
 /// Leaves processor time for the tests that run alongside.
@@ -78,26 +81,38 @@ impl Workload {
         }
     }
 
-    /// Demands progress, stops publishing, and checks every node's copy and the durable.
+    /// Demands progress, stops publishing, and checks the durable, a replay and each of the three
+    /// nodes' own copies. It stops the cluster.
     #[track_caller]
-    pub(super) fn verify(mut self, cluster: &Cluster) -> Outcome {
+    pub(super) fn verify(mut self, cluster: &mut Cluster) -> Outcome {
         cluster.wait_until_whole();
         self.wait_for_progress(cluster);
         self.shared.publishers_stop.store(true, Relaxed);
         self.publishers.drain(..).for_each(|publisher| publisher.join().unwrap());
         let outcome = std::mem::take(&mut *self.shared.outcome.lock().unwrap());
 
-        cluster.connect(0).publish_confirmed(Message::new(LAST_TOPIC, "").persistent()).unwrap();
-        let replays: Vec<_> = (0..NODES).map(|node| replay(&cluster.connect(node))).collect();
-        let violations = check(&outcome.confirmed, &replays);
-        let first = &violations[..violations.len().min(20)];
-        assert!(violations.is_empty(), "{} violations: {first:?}", violations.len());
-
+        let client = cluster.connect(cluster.members()[0]);
+        for topic in 0..TOPICS {
+            client
+                .publish_confirmed(Message::new(format!("t{topic}.load.{LAST}"), "").persistent())
+                .unwrap();
+        }
+        let mut replays = vec![replay(&client)];
         cluster.wait_for("the durable to deliver all that is stored", || {
             let delivered = self.shared.delivered.lock().unwrap();
             replays[0].iter().all(|(_, id)| delivered.contains(id)).then_some(())
         });
         assert_eq!(self.shared.delivered.lock().unwrap().len(), replays[0].len());
+        self.shared.member_stops.store(true, Relaxed);
+
+        cluster.wait_for("every copy to catch up", || {
+            cluster.view(cluster.members()[0]).iter().all(|node| node.lag == Some(0)).then_some(())
+        });
+        cluster.members().into_iter().for_each(|node| drop(cluster.stop(node, Signal::KILL)));
+        replays.extend(cluster.members().into_iter().map(|node| replay_alone(cluster.data(node))));
+        let violations = check(&outcome.confirmed, &replays);
+        let first = &violations[..violations.len().min(20)];
+        assert!(violations.is_empty(), "{} violations: {first:?}", violations.len());
         outcome
     }
 }
@@ -112,10 +127,12 @@ impl Drop for Workload {
 impl Shared {
     fn publish(&self, client: &Client, publisher: usize, marked: Marked) {
         let send = |number: u64| {
-            let message = Message::new(format!("load.{publisher}"), number.to_string());
+            let id = Id { publisher, number };
+            let message =
+                Message::new(format!("t{}.load.{publisher}", id.topic()), number.to_string());
             let is_marked = marked == Marked::All || (number / BATCH).is_multiple_of(2);
             let message = if is_marked { message.persistent() } else { message };
-            (Id { publisher, number }, client.publish_tracked(message))
+            (id, client.publish_tracked(message))
         };
         for first in
             (0..).step_by(BATCH as usize).take_while(|_| !self.publishers_stop.load(Relaxed))
@@ -149,24 +166,33 @@ impl Shared {
     }
 }
 
-/// What the client's node has stored before the last message.
+/// What a node has stored, as a new cluster would have it that is salvaged from that node alone.
+fn replay_alone(data: &Path) -> Replay {
+    let salvaged = tempfile::tempdir().unwrap();
+    assert_eq!(niobus::salvage(data, &salvaged).unwrap().damage, [""; 0]);
+    let node = Broker::builder().listen("127.0.0.1:0").cluster_listen("127.0.0.1:0");
+    let node = node.data_dir(salvaged.path()).bootstrap(true).start().unwrap();
+    replay(&Client::connect(node.local_addr()).unwrap())
+}
+
+/// What is stored before the last message of each topic.
 fn replay(client: &Client) -> Replay {
     let stored = client.subscribe(Subscribe::to(PATTERN).start_at(Start::Beginning)).unwrap();
-    let next = || {
+    let (mut replay, mut ended) = (Replay::new(), 0);
+    while ended < TOPICS {
         let delivery = stored.recv_timeout(DEADLINE).unwrap();
-        Some((delivery.position().unwrap(), id_of(&delivery)?))
-    };
-    let replay = std::iter::from_fn(next).collect();
-    let mut events = client.events();
-    while let Ok(event) = events.recv_timeout(Duration::ZERO) {
-        assert!(!matches!(event, Event::Disconnected { .. }), "the replay left its node: {event}");
+        match id_of(&delivery) {
+            Some(id) => replay.push((delivery.position().unwrap(), id)),
+            None => ended += 1,
+        }
     }
+    replay.sort_by_key(|(_, id)| id.topic());
     replay
 }
 
-/// The last message has none.
+/// The last messages have none.
 fn id_of(delivery: &Delivery) -> Option<Id> {
-    (delivery.topic() != LAST_TOPIC).then(|| Id {
+    (!delivery.topic().ends_with(LAST)).then(|| Id {
         publisher: delivery.topic().rsplit('.').next().unwrap().parse().unwrap(),
         number: str::from_utf8(delivery.body()).unwrap().parse().unwrap(),
     })

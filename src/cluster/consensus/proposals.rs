@@ -1,0 +1,103 @@
+//! Takes changes into the log, in the order in which they came, and tells what came of them.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
+use openraft::Instant as _;
+use openraft::ReadPolicy;
+use openraft::async_runtime::WatchReceiver;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::machine::Raft;
+use super::replica::ELECTION_MS;
+use super::scribe::Scribe;
+use super::types::Proposal;
+use crate::cluster::wire::{Reply, Told, failed};
+use crate::refusal::Refusal;
+use crate::store::node::{Change, View};
+
+/// For a majority to answer a heartbeat.
+const RENEWAL_TIME_MAX: Duration = Duration::from_secs(1);
+/// For changes to be committed. They may yet be, afterwards.
+const COMMIT_TIME_MAX: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(super) struct Proposer {
+    /// Each node's window bounds what waits here.
+    batches: mpsc::UnboundedSender<Batch>,
+    view: View,
+    scribe: Scribe,
+}
+
+/// With where to send a future that ends once all have been applied, or one cannot be.
+type Batch = (Vec<Change>, oneshot::Sender<BoxFuture<'static, bool>>);
+
+impl Proposer {
+    pub(super) fn start(raft: Raft, view: View, scribe: Scribe) -> Proposer {
+        let (batches, waiting) = mpsc::unbounded_channel();
+        tokio::spawn(submit(raft, view.clone(), waiting));
+        Proposer { batches, view, scribe }
+    }
+
+    /// Takes changes in turn. From the first that is refused on, none is logged, so that their
+    /// node hears of the refusal before any later one takes effect.
+    pub(super) fn propose(&self, changes: Vec<Change>) -> BoxFuture<'static, Reply> {
+        let (view, room) = (self.view.clone(), self.scribe.status.lock().room.clone());
+        let checks: Vec<_> = changes.iter().map(|change| view.check(change, &room)).collect();
+        let admitted = checks.iter().take_while(|check| check.is_ok()).count();
+        let applied = self.enqueue(changes[..admitted].to_vec());
+        async move {
+            applied.await;
+            let tell = |(change, check): (&Change, Result<(), Refusal>)| {
+                let outcome = view.outcome_of(change).or(check.err().map(Err))?;
+                Some(Told::of(change.turn()?.number, outcome))
+            };
+            let told: Vec<_> = changes.iter().zip(checks).filter_map(tell).collect();
+            let accepted = admitted == changes.len() && told.len() == admitted;
+            Reply { told, accepted, index: view.index(), ..Reply::default() }
+        }
+        .boxed()
+    }
+
+    /// For a change with no turn. Returns once this replica has applied it.
+    pub(super) async fn write(&self, change: Change) -> Result<(), Refusal> {
+        let applied = self.enqueue(vec![change]).await;
+        applied.then_some(()).ok_or_else(|| failed("no majority has confirmed it: try again"))
+    }
+
+    fn enqueue(&self, changes: Vec<Change>) -> impl Future<Output = bool> + use<> {
+        let (done, submitted) = oneshot::channel();
+        if !changes.is_empty() {
+            // If the replica has stopped, `submitted` says so.
+            self.batches.send((changes, done)).ok();
+        }
+        let applied = async { Some(submitted.await.ok()?.await) };
+        async { timeout(COMMIT_TIME_MAX, applied).await == Ok(Some(true)) }
+    }
+}
+
+async fn submit(raft: Raft, view: View, mut waiting: mpsc::UnboundedReceiver<Batch>) {
+    while let Some((changes, done)) = waiting.recv().await {
+        if !renew_lease(&raft).await {
+            // Their nodes send them again, and each would wait as long.
+            while waiting.try_recv().is_ok() {}
+            continue;
+        }
+        let time_ms = view.now_ms();
+        let proposals = changes.into_iter().map(|change| Proposal { time_ms, change });
+        let Ok(results) = raft.client_write_many(proposals).await else { return };
+        // The caller may have given up.
+        done.send(results.all(|result| async move { matches!(result, Ok(Ok(_))) }).boxed()).ok();
+    }
+}
+
+/// openraft takes no change unless a majority has answered lately, and an idle group is silent.
+pub(super) async fn renew_lease(raft: &Raft) -> bool {
+    let answered = raft.metrics().borrow_watched().last_quorum_acked;
+    let is_fresh =
+        answered.is_some_and(|at| at.elapsed() < Duration::from_millis(ELECTION_MS.start));
+    let renewal = raft.get_read_linearizer(ReadPolicy::ReadIndex);
+    is_fresh || matches!(timeout(RENEWAL_TIME_MAX, renewal).await, Ok(Ok(_)))
+}
