@@ -40,6 +40,8 @@ enum Command {
     Compare(compare::Args),
     /// Load three nodes and kill their leader, beside JetStream with three replicas
     Cluster(cluster::Args),
+    /// Grow a cluster from three nodes to five and shrink it again, under load
+    Shards(cluster::scaling::Args),
     /// Measure one feature beside niobus without it
     Study(study::Args),
     /// Run a broker until standard input closes
@@ -64,6 +66,7 @@ fn run(cli: Cli) -> Result<String> {
         None => load::run(&cli.load),
         Some(Command::Compare(args)) => compare::run(&args),
         Some(Command::Cluster(args)) => cluster::run(&args),
+        Some(Command::Shards(args)) => cluster::scaling::run(&args),
         Some(Command::Study(args)) => study::run(&args),
         Some(Command::Broker { config }) => {
             let broker = niobus::Builder::from_file(config)?.start()?;

@@ -198,6 +198,15 @@ impl Server {
         Ok(Duration::from_nanos(nanoseconds))
     }
 
+    /// Coarser than `cpu_time`, but it keeps the time of threads that have ended.
+    pub(crate) fn process_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.process.id()))?;
+        let fields = stat.rsplit_once(") ").context("the server has ended")?.1.split(' ');
+        let ticks = fields.skip(11).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        // Linux counts these in hundredths of a second.
+        Ok(Duration::from_millis(10 * ticks))
+    }
+
     pub(crate) fn resident_kib(&self) -> Result<f64> {
         self.status_kib("VmRSS:")
     }

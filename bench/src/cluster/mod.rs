@@ -5,6 +5,7 @@ mod jetstream;
 mod niobus;
 mod nodes;
 mod report;
+pub(crate) mod scaling;
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;

@@ -97,8 +97,8 @@ impl<L: Link> Nodes<L> {
 }
 
 /// All are held at once, so that they differ.
-fn free_ports() -> Result<[u16; NODES]> {
-    let (mut ports, mut held) = ([0; NODES], Vec::new());
+pub(super) fn free_ports<const COUNT: usize>() -> Result<[u16; COUNT]> {
+    let (mut ports, mut held) = ([0; COUNT], Vec::new());
     for port in &mut ports {
         let listener = TcpListener::bind("127.0.0.1:0")?;
         *port = listener.local_addr()?.port();
@@ -107,7 +107,7 @@ fn free_ports() -> Result<[u16; NODES]> {
     Ok(ports)
 }
 
-fn eventually<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+pub(super) fn eventually<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
