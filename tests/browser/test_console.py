@@ -203,6 +203,7 @@ class Console(unittest.TestCase):
         address = free_address()
         fourth = self.serve(f'cluster_listen = "{address}"\n{founding}')
         wait_until("four nodes", lambda: self.drawn().count("follower") == 3)
+        self.page.open(next(iter(nodes.values())).url)
         fourth.kill()
         with self.assertRaises(subprocess.CalledProcessError):
             leader.run("admin", "--timeout", "2s", "cluster", "--remove", dead)

@@ -169,7 +169,7 @@ fn remove_node(admin: &Admin, address: &str, timeout: Option<Duration>) -> Resul
         let state = match admin.cluster().map(|all| all.into_iter().find(|n| n.address == address))
         {
             Ok(None) => return Ok(()),
-            Ok(Some(node)) => format!("{address} has {} replicas left", node.replicas.len()),
+            Ok(Some(node)) => format!("replicas left on {address}: {}", node.replicas.len()),
             Err(error) => format!("cannot see the cluster just now: {error}"),
         };
         let in_time = timeout.is_none_or(|timeout| started.elapsed() < timeout);
