@@ -1,5 +1,6 @@
 //! Takes changes into the log, in the order in which they came, and tells what came of them.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -11,13 +12,15 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::machine::Raft;
-use super::replica::ELECTION_MS;
 use super::scribe::Scribe;
 use super::types::Proposal;
 use crate::cluster::wire::{Reply, Told, failed};
 use crate::refusal::Refusal;
 use crate::store::node::{Change, View};
 
+/// The upper bound is also the leader's lease. A follower that has been woken waits that out, and
+/// then a time in this range, counting from the last that it heard from the leader.
+pub(super) const ELECTION_MS: Range<u64> = 200..300;
 /// For a majority to answer a heartbeat.
 const RENEWAL_TIME_MAX: Duration = Duration::from_secs(1);
 /// For changes to be committed. They may yet be, afterwards.

@@ -1,7 +1,6 @@
 //! A replica's parts, from their start to their stop.
 
 use std::io;
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -16,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::log::Log;
 use super::machine::{Machine, Raft};
 use super::network::Network;
-use super::proposals::Proposer;
+use super::proposals::{ELECTION_MS, Proposer};
 use super::reads::Reader;
 use super::scribe::{Scribe, aside};
 use super::types;
@@ -27,9 +26,6 @@ use crate::store::node::{Applied, Ballot, Change, Incoming, NodeStore, View};
 
 /// openraft derives from this how often a follower that is awake looks at its timer.
 const HEARTBEAT_MS: u64 = 100;
-/// A follower that has been woken waits out the leader's lease, which is the upper bound, and then
-/// a time in this range. Both count from the last that it heard from the leader.
-pub(super) const ELECTION_MS: Range<u64> = 200..300;
 /// The replication of one call ends at this many entries, or sooner by its size.
 const CALL_ENTRIES_MAX: u64 = 8192;
 /// For openraft to end. The store is closed after that in any case.
