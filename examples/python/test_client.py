@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from niobus import Client, GapError, Message, NiobusError, connect
+from niobus import Client, Code, GapError, Message, NiobusError, connect
 
 DEADLINE_SECONDS = 30
 QUICK_HEARTBEAT = 'heartbeat = "100ms"\nheartbeat_misses = 8'
@@ -134,6 +134,14 @@ class ClientTest(unittest.IsolatedAsyncioTestCase):
         await client.reply(question, question.body.upper())
         self.assertEqual(await self.output(asker), "HELLO")
 
+        answer = asyncio.create_task(client.request(Message("upper")))
+        question = (await questions.receive()).message
+        large = bytes(500_000)
+        await asyncio.gather(
+            client.publish(Message("unheard", large)), client.reply(question, large)
+        )
+        self.assertEqual(len((await answer).body), len(large))
+
         responder = await self.cli("reply", "ping", "--echo")
         self.assertEqual(await read_line(responder.stderr), "subscribed")
         self.assertEqual((await client.request(Message("ping", b"x"))).body, b"x")
@@ -220,6 +228,21 @@ class ClientTest(unittest.IsolatedAsyncioTestCase):
         await client.publish(Message("a"))
 
     @with_deadline
+    async def test_storing_goes_on_once_a_full_store_has_room(self) -> None:
+        client = await self.start('store_max = "1MiB"\nretention_size = "1MiB"')
+        await client.subscribe("t", durable="d")
+        with self.fails_with(Code.STORE_FULL):
+            for _ in range(100):
+                await client.publish(Message("t", bytes(500_000)))
+        await self.output(await self.cli("admin", "delete", "d"))
+        position = None
+        while position is None:
+            try:
+                position = await client.publish(Message("t", persistent=True))
+            except NiobusError as error:
+                self.assertEqual(error.code, Code.STORE_FULL)
+
+    @with_deadline
     async def test_login(self) -> None:
         hashed = await self.output(await self.niobus("passwd"), b"open sesame\n")
         await self.serve(f'[user.ann]\npassword_hash = "{hashed}"\npublish = ["a"]')
@@ -235,9 +258,12 @@ class ClientTest(unittest.IsolatedAsyncioTestCase):
         client = await self.start(QUICK_HEARTBEAT)
         subscription = await client.subscribe("t")
         quiet = await client.subscribe("quiet")
+        # This earns credit, which the client gives back while it is idle.
+        await client.publish(Message("unheard", bytes(100_000)))
         await client.publish(Message("t", b"stale", ttl_ms=500))
         with self.assertRaises(TimeoutError):
             await asyncio.wait_for(quiet.receive(), 1.2)
+        await client.publish(Message("unheard", bytes(100_000)))
         await client.publish(Message("t", b"fresh"))
         self.assertEqual((await subscription.receive()).message.body, b"fresh")
 

@@ -10,6 +10,9 @@ from .errors import Code, NiobusError
 from .record import Message, encode_record
 from .wire import Fields, Kind, encode_fields, sized
 
+# The broker would grant this much again at once.
+IDLE_CREDIT_BYTES = 2048
+
 
 @dataclass
 class Hold:
@@ -24,6 +27,7 @@ class Publisher:
         self._round = 0
         self._credit_bytes = 0
         self._credit_needed = False
+        self._reply_waits = False
         self._holds: dict[int, Hold] = {}
         self._changed = asyncio.Event()
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -36,7 +40,10 @@ class Publisher:
         record = encode_record(message)
         # Each topic keeps its order, and one that is held delays no other.
         async with self._turns.setdefault(message.topic, asyncio.Lock()):
-            await self._spend(message.topic, len(record))
+            if message.topic:
+                await self._spend(message.topic, len(record))
+            else:
+                await self._spend_on_reply(len(record))
             self._number += 1
             head = self._number.to_bytes(8) + sized(encode_fields({3: self._round}))
             self._connection.send(Kind.PUBLISH, head + record)
@@ -78,11 +85,10 @@ class Publisher:
 
     def give_back_idle_credit(self) -> None:
         """To be called once a heartbeat."""
-        if self._credit_bytes and not self._credit_needed and not self._turns:
-            self._connection.send(
-                Kind.GIVE_BACK, encode_fields({1: self._credit_bytes})
-            )
-            self._credit_bytes = 0
+        spare = self._credit_bytes - IDLE_CREDIT_BYTES
+        if spare > 0 and not self._credit_needed and not self._turns:
+            self._connection.send(Kind.GIVE_BACK, encode_fields({1: spare}))
+            self._credit_bytes -= spare
         self._credit_needed = False
 
     def fail(self, error: NiobusError) -> None:
@@ -91,6 +97,15 @@ class Publisher:
             if not receipt.cancelled():
                 receipt.set_exception(error)
         self._changed.set()
+
+    async def _spend_on_reply(self, size: int) -> None:
+        """A Want replaces the one before, so others send none while a reply waits."""
+        self._reply_waits = True
+        try:
+            await self._spend("", size)
+        finally:
+            self._reply_waits = False
+            self._changed.set()
 
     async def _spend(self, topic: str, size: int) -> None:
         """Waits until holds and credit let a record go, and charges it to both."""
@@ -103,7 +118,9 @@ class Publisher:
                     for hold in holds:
                         hold.allowance_bytes -= size
                     return
-                self._connection.send(Kind.WANT, encode_fields({1: size, 2: not topic}))
+                if not topic or not self._reply_waits:
+                    want = encode_fields({1: size, 2: self._reply_waits})
+                    self._connection.send(Kind.WANT, want)
             self._changed.clear()
             await self._changed.wait()
         raise self._connection.failure
