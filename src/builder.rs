@@ -51,7 +51,8 @@ impl Builder {
         self
     }
 
-    /// The data directory to use if neither the file nor a call has decided.
+    /// For the `niobus` binary: the data directory if neither the file nor a call has decided.
+    #[doc(hidden)]
     pub fn default_data_dir(self, path: impl Into<PathBuf>) -> Builder {
         if self.config.in_memory || self.config.data_dir.is_some() {
             self
@@ -108,7 +109,8 @@ impl Builder {
         self
     }
 
-    /// The console's address if neither the file nor a call has decided.
+    /// For the `niobus` binary: the console's address if neither the file nor a call has decided.
+    #[doc(hidden)]
     pub fn default_http(self, address: impl ToString) -> Builder {
         if self.config.http.is_some() { self } else { self.http(address) }
     }
@@ -150,17 +152,21 @@ impl Builder {
         self
     }
 
-    /// Encrypts the links between nodes. The PEM files hold this node's certificate, its key, and
-    /// the authority of all nodes' certificates.
-    pub fn cluster_tls(
-        mut self,
-        cert: impl Into<PathBuf>,
-        key: impl Into<PathBuf>,
-        ca: impl Into<PathBuf>,
-    ) -> Builder {
-        self.config.cluster_tls_cert = Some(cert.into());
-        self.config.cluster_tls_key = Some(key.into());
-        self.config.cluster_tls_ca = Some(ca.into());
+    /// A PEM file with this node's certificate. With it, the links between nodes are encrypted.
+    pub fn cluster_tls_cert(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.cluster_tls_cert = Some(path.into());
+        self
+    }
+
+    /// A PEM file with that certificate's private key.
+    pub fn cluster_tls_key(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.cluster_tls_key = Some(path.into());
+        self
+    }
+
+    /// A PEM file with the authority of all nodes' certificates.
+    pub fn cluster_tls_ca(mut self, path: impl Into<PathBuf>) -> Builder {
+        self.config.cluster_tls_ca = Some(path.into());
         self
     }
 

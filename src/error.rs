@@ -20,11 +20,18 @@ pub enum Error {
     },
     /// The system refused a thread, a descriptor or the like.
     #[error("the system refused a resource: {0}")]
-    Io(#[from] io::Error),
+    System(io::Error),
     /// The data directory cannot be used. The text gives the cause and the remedy.
     #[error("{0}")]
     Store(String),
     /// One of the broker's threads ended early. This is a bug.
     #[error("the broker's thread {0} failed")]
     Thread(String),
+}
+
+// By hand, since a derived one would give the cause twice: in the text, and as the source.
+impl From<io::Error> for Error {
+    fn from(cause: io::Error) -> Error {
+        Error::System(cause)
+    }
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 /// The broker's counters since it started, and its gauges at one moment.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// Open connections, including those still in their handshake.

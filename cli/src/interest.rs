@@ -37,7 +37,7 @@ pub(crate) struct SubscribeArgs {
     pub(crate) ack_wait: Option<Duration>,
     /// After this many attempts a message becomes a dead letter [default: the durable's, or 10]
     #[arg(long, value_name = "N", requires = "durable")]
-    pub(crate) attempts: Option<NonZeroU32>,
+    pub(crate) attempts_max: Option<NonZeroU32>,
 }
 
 impl SubscribeArgs {
@@ -63,13 +63,13 @@ impl SubscribeArgs {
         if let Some(durable) = &self.durable {
             subscribe = subscribe.durable(durable);
         }
-        if let Some(start) = self.from {
-            subscribe = subscribe.start_at(start);
+        if let Some(start) = self.from.clone() {
+            subscribe = subscribe.start_from(start);
         }
         if let Some(time) = self.ack_wait {
             subscribe = subscribe.ack_wait(time);
         }
-        if let Some(count) = self.attempts {
+        if let Some(count) = self.attempts_max {
             subscribe = subscribe.attempts_max(count.get());
         }
         subscribe

@@ -103,7 +103,7 @@ impl Lines {
         let whole_units = rest.len() - rest.len() % unit;
         ensure!(
             feed.unwrap_or(whole_units) as u64 <= self.line_bytes_max,
-            "line {}: it is longer than {} bytes: split it, or raise --max-line",
+            "line {}: it is longer than {} bytes: split it, or raise --line-max",
             self.lines_cut + 1,
             self.line_bytes_max
         );

@@ -1,5 +1,6 @@
 //! A message that has been received.
 
+use std::borrow::Borrow;
 use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -151,13 +152,13 @@ impl Delivery {
 
     /// Replies to a request, and goes on. The reply reaches only the client that asked.
     pub fn reply(&self, body: impl Into<Vec<u8>>) -> Result<()> {
-        self.reply_with(&Message::new("", body))
+        self.reply_with(Message::new("", body))
     }
 
     /// Replies with a message's body, key and properties. Its topic is not used.
-    pub fn reply_with(&self, message: &Message) -> Result<()> {
+    pub fn reply_with(&self, message: impl Borrow<Message>) -> Result<()> {
         match self.envelope().reply_to.filter(|_| self.is_request()) {
-            Some(to) => self.upstream()?.reply(to, message),
+            Some(to) => self.upstream()?.reply(to, message.borrow()),
             None => Err(Error::refused(Code::BadCall, "the message is not a request")),
         }
     }

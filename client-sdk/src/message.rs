@@ -21,7 +21,7 @@ const ENVELOPE_BYTES_MAX: usize = 512;
 /// # use niobus_client::Message;
 /// let reading = Message::new("weather.JFK", "gusty").with_key("JFK").with_property("gust", 41.4);
 /// ```
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[must_use]
 pub struct Message {
     topic: String,
@@ -41,7 +41,18 @@ pub struct Message {
 impl Message {
     /// A message with no key and no properties.
     pub fn new(topic: impl Into<String>, body: impl Into<Vec<u8>>) -> Message {
-        Message { topic: topic.into(), body: body.into(), ..Message::default() }
+        Message {
+            topic: topic.into(),
+            body: body.into(),
+            key: None,
+            last: false,
+            key_idle_ms: None,
+            persistent: false,
+            retain: false,
+            ttl_ms: None,
+            properties: Vec::new(),
+            bad_name: None,
+        }
     }
 
     /// Sets the key, of 1 to 255 bytes. In a group, messages with one key go to one member.

@@ -3,7 +3,7 @@
 use niobus_codec::Position;
 
 /// The broker's word that it has accepted a message.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Receipt {
     pub(crate) stored: bool,
     pub(crate) duplicate: bool,
@@ -11,6 +11,9 @@ pub struct Receipt {
 }
 
 impl Receipt {
+    /// For a message that was not stored.
+    pub(crate) const LIVE: Receipt = Receipt { stored: false, duplicate: false, position: None };
+
     /// Whether the message is on disk: it was persistent, or a durable matched it.
     pub fn is_stored(&self) -> bool {
         self.stored

@@ -46,7 +46,7 @@ pub enum Choice {
 }
 
 /// Where to start among stored messages.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Start {
     /// At the oldest that is kept.
@@ -80,7 +80,7 @@ impl Subscribe {
     /// States how much delay is tolerable, from 1 (urgent) to 8. Where deliveries queue for this
     /// client, lower levels go first. Default: 4.
     pub fn latency_level(mut self, level: u8) -> Subscribe {
-        self.wire.level = Some(level);
+        self.wire.latency_level = Some(level);
         self
     }
 
@@ -106,7 +106,7 @@ impl Subscribe {
 
     /// Replays stored messages from `start`, and then follows those that are stored later. With
     /// [`durable`](Subscribe::durable), it is where a new durable starts.
-    pub fn start_at(mut self, start: Start) -> Subscribe {
+    pub fn start_from(mut self, start: Start) -> Subscribe {
         (self.wire.from_position, self.wire.from_time_ms) = match start {
             Start::Beginning => (Some(Position::default()), None),
             Start::Position(position) => (Some(position), None),

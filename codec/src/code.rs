@@ -18,9 +18,6 @@ macro_rules! codes {
         }
 
         impl Code {
-            #[doc(hidden)]
-            pub const ALL: &[Code] = &[$(Code::$name),*];
-
             /// The code's number on the wire.
             pub fn number(self) -> u16 {
                 match self {

@@ -65,7 +65,7 @@ structures! {
         8 datagram_bytes_max: u32,
         9 heartbeat_ms: u32,
         10 heartbeat_misses: u32,
-        11 stall_ms: u32,
+        11 stall_limit_ms: u32,
         12 grace_ms: u32,
         /// In a cluster, every node's address.
         13 servers: Vec<String>,
@@ -149,7 +149,7 @@ structures! {
         12 attempts_max: u32,
         13 filter: String,
         /// From 1 to 8. Absent means [`LEVEL_DEFAULT`].
-        14 level: Option<u8>,
+        14 latency_level: Option<u8>,
         /// For a new group or durable: give members work in turn, not by their predicted wait.
         15 round_robin: bool,
         /// For a replay that is renewed: where it goes on in each shard that it has had messages from.

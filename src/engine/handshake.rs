@@ -178,7 +178,7 @@ impl Engine {
             datagram_bytes_max: self.config.datagram_bytes_max() as u32,
             heartbeat_ms: milliseconds(self.config.heartbeat),
             heartbeat_misses: self.config.heartbeat_misses,
-            stall_ms: milliseconds(self.config.stall_limit),
+            stall_limit_ms: milliseconds(self.config.stall_limit),
             grace_ms: milliseconds(self.config.grace),
             servers: self.federation.as_ref().map(|known| known.servers()).unwrap_or_default(),
         };

@@ -145,8 +145,8 @@ impl Engine {
         if subscribe.window_bytes == 0 || subscribe.window_messages == 0 {
             return bad_call("the window must be above 0");
         }
-        let Some(level) =
-            Some(subscribe.level.unwrap_or(LEVEL_DEFAULT)).filter(|level| LEVELS.contains(level))
+        let Some(level) = Some(subscribe.latency_level.unwrap_or(LEVEL_DEFAULT))
+            .filter(|level| LEVELS.contains(level))
         else {
             return bad_call("a latency level is from 1 to 8");
         };

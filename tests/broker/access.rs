@@ -57,7 +57,7 @@ fn permissions_hold_on_every_road() {
 
     for pattern in [">", "*.a", "vault.a", "$sys.>"] {
         let to = || Subscribe::to(pattern);
-        for road in [to(), to().group("g"), to().durable("d"), to().start_at(Start::Beginning)] {
+        for road in [to(), to().group("g"), to().durable("d"), to().start_from(Start::Beginning)] {
             assert_eq!(
                 ann.subscribe(road).unwrap_err().code(),
                 Some(Code::NotAllowed),

@@ -157,7 +157,7 @@ fn a_replay_spans_shards_follows_them_and_goes_on_through_another_node() {
     let time = SystemTime::now() + Duration::from_millis(2);
     eventually("the clock moves", || SystemTime::now() > time);
     store_round(&a, 1);
-    let from = |start| Subscribe::to("*.x").start_at(start);
+    let from = |start| Subscribe::to("*.x").start_from(start);
     let (all, later) = (
         c.subscribe(from(Start::Beginning)).unwrap(),
         c.subscribe(from(Start::Time(time))).unwrap(),

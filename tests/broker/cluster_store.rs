@@ -82,7 +82,7 @@ impl Node {
     /// Expects exactly the numbers below `end` through this node.
     fn expect_stored(&self, end: usize) {
         let client = client(self.broker());
-        let replay = client.subscribe(Subscribe::to("t.>").start_at(Start::Beginning)).unwrap();
+        let replay = client.subscribe(Subscribe::to("t.>").start_from(Start::Beginning)).unwrap();
         (0..end).for_each(|number| drop(expect(&replay, &number.to_string())));
         eventually("the backlog is the same", || self.backlog() == Some(end as u64));
     }
@@ -133,7 +133,7 @@ fn a_single_brokers_data_becomes_a_cluster_that_outlives_its_founder_and_a_resta
     for token in 0..16 {
         client.publish_confirmed(old(token, "after")).unwrap();
         let replay = client
-            .subscribe(Subscribe::to(format!("old{token}")).start_at(Start::Beginning))
+            .subscribe(Subscribe::to(format!("old{token}")).start_from(Start::Beginning))
             .unwrap();
         ["before", "after"].into_iter().for_each(|body| drop(expect(&replay, body)));
     }
@@ -209,7 +209,7 @@ fn time_to_live_and_adoption_go_on_after_the_leader_is_removed() {
     nodes[0].broker().admin().remove_node(&leader.proxy.address().to_string()).unwrap();
     nodes.iter().for_each(|node| node.await_voters(2));
 
-    let past = client.subscribe(Subscribe::to("t.>").durable("d").start_at(Start::Beginning));
+    let past = client.subscribe(Subscribe::to("t.>").durable("d").start_from(Start::Beginning));
     expect(&past.unwrap(), "0");
     let brief = Message::new("t.a", "brief").with_ttl(Duration::from_millis(500));
     assert!(client.publish_confirmed(brief).unwrap().is_stored());

@@ -71,7 +71,7 @@ fn a_filter_holds_on_every_road() {
     }
     site.restart();
 
-    let late = [odd().durable("d"), odd().start_at(Start::Beginning)]
+    let late = [odd().durable("d"), odd().start_from(Start::Beginning)]
         .map(|to| client.subscribe(to).unwrap());
     late.iter().for_each(|subscription| {
         drop(["1", "3", "5", "t.c"].map(|body| expect(subscription, body)))

@@ -62,7 +62,7 @@ impl Site {
     fn stored(&self) -> Vec<Delivery> {
         let client = client(&self.broker);
         client.publish_confirmed(Message::new("end", "").persistent()).unwrap();
-        let all = client.subscribe(Subscribe::to(">").start_at(Start::Beginning)).unwrap();
+        let all = client.subscribe(Subscribe::to(">").start_from(Start::Beginning)).unwrap();
         std::iter::repeat_with(|| next(&all)).take_while(|got| got.topic() != "end").collect()
     }
 

@@ -54,7 +54,7 @@ fn the_worked_examples_are_what_the_codec_writes_and_reads() {
 
 #[test]
 fn every_code_and_kind_is_listed_under_its_number() {
-    for code in Code::ALL {
+    for code in (0..=u16::MAX).map(Code::from_number).filter(|code| code.name() != "other") {
         assert!(PAGE.contains(&format!("| {} | {code} |", code.number())), "{code}");
     }
     for kind in 0..=255 {

@@ -51,7 +51,7 @@ pub(super) struct Args {
     key_from: Option<String>,
     /// Stop at a line longer than this
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = parse_size)]
-    max_line: u64,
+    line_max: u64,
     #[command(flatten)]
     client: ClientArgs,
 }
@@ -65,7 +65,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         format = Format::Text;
     }
     let single = args.body.map(|body| composer.compose(body.as_encoded_bytes())).transpose()?;
-    let lines = Lines::new(format, args.max_line);
+    let lines = Lines::new(format, args.line_max);
     let Some(directory) = args.outbox else {
         return send(Publisher::new(args.client.connect(&stop)?, stop), single, lines, &composer);
     };

@@ -99,7 +99,7 @@ fn handle(args: &Args, request: &Delivery, link: &Link, stop: &Stop) -> Result<(
     note(format_args!("a request on {} failed: {reason}", request.topic()));
     // The asker takes the first reply, so it must not hear of a failure that a retry may mend.
     let is_last_attempt = !args.what.is_durable()
-        || args.what.attempts.is_some_and(|attempts| request.attempt() >= attempts.get());
+        || args.what.attempts_max.is_some_and(|last| request.attempt() >= last.get());
     if request.is_request() && is_last_attempt {
         let reply = Message::new(request.topic(), "").with_property(ERROR_PROPERTY, &*reason);
         report("reply to", request, request.reply_with(&reply));

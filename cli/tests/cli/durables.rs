@@ -85,7 +85,7 @@ fn a_stored_request_waits_for_a_worker_and_outlives_a_failed_attempt() {
 #[test]
 fn dead_letters_are_listed_resent_and_discarded() {
     let server = Server::start();
-    let flags = ["--durable=d", "--attempts=2", "--retry-delay=1ms", "--count=6"];
+    let flags = ["--durable=d", "--attempts-max=2", "--retry-delay=1ms", "--count=6"];
     let worker = server.listen(&[&["reply", "job"], &flags[..], &["--", "false"]].concat());
     server.run(&["request", "job", "asked"], "").fails(1, &["status: 1"]);
     server.run(&["pub", "job", "--key=k"], "a\tb\nc\n").ok();

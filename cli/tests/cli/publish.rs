@@ -77,12 +77,12 @@ fn a_bad_line_is_named_and_all_before_it_is_published() {
         (b"{}", "--key-from"),
         (b"{\"k\":\"\xe9\"}", "UTF-8"),
         (over_the_broker_limit.as_bytes(), "message-too-large"),
-        (endless.as_bytes(), "--max-line"),
+        (endless.as_bytes(), "--line-max"),
     ];
     for (bad, cause) in cases {
         let sub = server.listen(&["sub", "a", "--count", "3"]);
         let input = [b"{\"k\":1}\n\n{\"k\":2}\n", bad, b"\n{\"k\":3}\n"].concat();
-        let args = ["pub", "a", "--json", "--key-from", "k", "--max-line", "2MiB"];
+        let args = ["pub", "a", "--json", "--key-from", "k", "--line-max", "2MiB"];
         server.run(&args, input).fails(1, &["line 4", cause, "2 messages published"]);
         server.run(&["pub", "a", "end"], "").ok();
         assert_eq!(sub.wait().text(), "{\"k\":1}\n{\"k\":2}\nend\n");

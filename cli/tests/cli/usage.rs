@@ -25,7 +25,7 @@ fn bad_arguments_are_refused_with_the_cause() {
     server.run(&["pub", "a", "--key-from", "k"], "").fails(2, &["--json"]);
     server.run(&["pub", "a", "--profile", "p"], "").fails(2, &["--config"]);
     server.run(&["sub", "a", "--from", "yesterday"], "").fails(2, &["an age like 10m"]);
-    server.run(&["sub", "a", "--attempts", "2"], "").fails(2, &["--durable"]);
+    server.run(&["sub", "a", "--attempts-max", "2"], "").fails(2, &["--durable"]);
     server.run(&["sub", "a", "--durable=d", "--group=g"], "").fails(2, &["cannot be used with"]);
     server.run(&["admin", "dead", "d", "--resend", "--discard"], "").fails(2, &["cannot be used"]);
     server

@@ -47,7 +47,7 @@ impl Session {
                 self.stream.acknowledge(heartbeat.received)?;
                 self.stream.asked |= heartbeat.answer;
             }
-            Datagram::Receipt(receipt) => self.confirm(receipt.through, |_| Receipt::default())?,
+            Datagram::Receipt(receipt) => self.confirm(receipt.through, |_| Receipt::LIVE)?,
             Datagram::Stored(Stored { first, count, position, duplicate }) => {
                 self.confirm(last_of(first, count), |number| match number.checked_sub(first) {
                     Some(offset) => Receipt {
@@ -55,7 +55,7 @@ impl Session {
                         duplicate,
                         position: position.map(|at| at.plus(offset)),
                     },
-                    None => Receipt::default(),
+                    None => Receipt::LIVE,
                 })?;
             }
             Datagram::Refused(Refused { first, count, code, text }) => {
@@ -65,7 +65,7 @@ impl Session {
                 };
                 self.refused(first, error(1));
                 self.outcomes.fail(first..first.saturating_add(count.into()), error);
-                self.confirm(last_of(first, count), |_| Receipt::default())?;
+                self.confirm(last_of(first, count), |_| Receipt::LIVE)?;
             }
             Datagram::Ended(Ended { subscription, code, text }) => {
                 self.subscriptions.remove(subscription, Error::Closed { code, text }, None);

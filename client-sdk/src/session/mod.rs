@@ -358,7 +358,7 @@ impl Session {
     }
 
     fn remind(&mut self, now: Instant) {
-        let stall_limit = Duration::from_millis(self.terms.stall_ms.into());
+        let stall_limit = Duration::from_millis(self.terms.stall_limit_ms.into());
         self.remind_at.get_or_insert(now + REMINDER_DELAY.min(stall_limit / 8));
     }
 

@@ -153,7 +153,7 @@ impl Engine {
                 String::new(),
             ),
         };
-        let lane = bridge.request.level.unwrap_or(queue.level);
+        let lane = bridge.request.latency_level.unwrap_or(queue.level);
         let (late, for_group) = (bridge.answered > 0 && !bridge.is_member(), queue.group.is_some());
         let (session, count) = (queue.session, queue.selectors.len());
         self.relay(

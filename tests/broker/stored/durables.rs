@@ -124,7 +124,7 @@ fn the_deadline_runs_from_receipt_and_can_be_extended() {
     // Another durable's redelivery shows that a deadline's time has passed.
     let clock = site
         .client()
-        .subscribe(durable().durable("e").ack_wait(12 * SOON).start_at(Start::Beginning))
+        .subscribe(durable().durable("e").ack_wait(12 * SOON).start_from(Start::Beginning))
         .unwrap();
     while next(&clock).attempt() == 1 {}
 

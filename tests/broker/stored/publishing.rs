@@ -160,8 +160,8 @@ fn a_time_to_live_expires_messages_on_every_path() {
     let arrived = Instant::now();
     eventually("the client's copies expire", || arrived.elapsed() > Duration::from_millis(20));
 
-    let late =
-        [narrow(), narrow().start_at(Start::Beginning), durable().durable("absent")].map(subscribe);
+    let late = [narrow(), narrow().start_from(Start::Beginning), durable().durable("absent")]
+        .map(subscribe);
     early.iter().chain(&late).for_each(|subscription| drop(expect(subscription, "lasts")));
 }
 
@@ -191,7 +191,7 @@ fn without_a_data_directory_only_retained_values_are_kept() {
     let refusals = [
         client.publish_confirmed(Message::new("t.a", "").persistent()).unwrap_err(),
         client.subscribe(durable()).unwrap_err(),
-        client.subscribe(Subscribe::to("t.a").start_at(Start::Beginning)).unwrap_err(),
+        client.subscribe(Subscribe::to("t.a").start_from(Start::Beginning)).unwrap_err(),
     ];
     assert_eq!(refusals.map(|error| error.code()), [Some(Code::NoStorage); 3]);
     assert!(!client.publish_confirmed(Message::new("t.a", "value").retain()).unwrap().is_stored());

@@ -18,8 +18,8 @@ fn a_replay_starts_where_it_is_told_and_then_follows() {
     eventually("the clock moves", || SystemTime::now() > time);
     store("t.b", "third");
 
-    let from = |start| client.subscribe(Subscribe::to("t.>").start_at(start)).unwrap();
-    let adopted = client.subscribe(durable().start_at(Start::Position(second))).unwrap();
+    let from = |start| client.subscribe(Subscribe::to("t.>").start_from(start)).unwrap();
+    let adopted = client.subscribe(durable().start_from(Start::Position(second))).unwrap();
     let replays = [from(Start::Beginning), from(Start::Position(second)), from(Start::Time(time))];
     for (skipped, replay) in replays.iter().enumerate() {
         ["first", "second", "third"][skipped..].iter().for_each(|body| drop(expect(replay, body)));
@@ -36,7 +36,7 @@ fn a_replay_starts_where_it_is_told_and_then_follows() {
 fn a_replay_follows_messages_that_no_durable_collects() {
     let site = Site::new();
     let client = site.client();
-    let replay = client.subscribe(Subscribe::to("t").start_at(Start::Beginning)).unwrap();
+    let replay = client.subscribe(Subscribe::to("t").start_from(Start::Beginning)).unwrap();
     for body in ["first", "second", "third"] {
         client.publish_confirmed(Message::new("t", body).persistent()).unwrap();
         expect(&replay, body);
@@ -52,7 +52,7 @@ fn a_match_behind_a_million_others_arrives() {
     client.publish_confirmed(Message::new("t.a", "found").persistent()).unwrap();
 
     let far = [Subscribe::to("t.>"), durable()]
-        .map(|to| client.subscribe(to.start_at(Start::Beginning)).unwrap());
+        .map(|to| client.subscribe(to.start_from(Start::Beginning)).unwrap());
     site.client().publish_confirmed(Message::new("meanwhile", "").persistent()).unwrap();
     far.iter().for_each(|subscription| drop(expect(subscription, "found")));
 }

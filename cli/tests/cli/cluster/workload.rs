@@ -140,7 +140,7 @@ impl Shared {
             for (id, pending) in (first..first + BATCH).map(send).collect::<Vec<_>>() {
                 let receipt = pending.and_then(|pending| pending.wait());
                 assert!(!matches!(receipt, Err(Error::Timeout { .. })), "no answer for {id:?}");
-                assert!(!matches!(receipt, Ok(receipt) if !receipt.is_stored()), "{id:?} is live");
+                assert!(!matches!(&receipt, Ok(receipt) if !receipt.is_stored()), "{id:?} is live");
                 let mut outcome = self.outcome.lock().unwrap();
                 match receipt {
                     Ok(receipt) => _ = outcome.confirmed.insert(id, receipt.position()),
@@ -177,7 +177,7 @@ fn replay_alone(data: &Path) -> Replay {
 
 /// What is stored before the last message of each topic.
 fn replay(client: &Client) -> Replay {
-    let stored = client.subscribe(Subscribe::to(PATTERN).start_at(Start::Beginning)).unwrap();
+    let stored = client.subscribe(Subscribe::to(PATTERN).start_from(Start::Beginning)).unwrap();
     let (mut replay, mut ended) = (Replay::new(), 0);
     while ended < TOPICS {
         let delivery = stored.recv_timeout(DEADLINE).unwrap();
