@@ -86,7 +86,7 @@ fn a_reply_reaches_only_the_client_that_asked() {
 
     let everything = worker.subscribe(">").unwrap();
     let pending = asker.send_request(Message::new("ask", "ping")).unwrap();
-    next(&everything).reply_with(&Message::new("", "pong").with_property("n", 1)).unwrap();
+    next(&everything).reply_with(Message::new("", "pong").with_property("n", 1)).unwrap();
     let reply = pending.wait().unwrap();
     assert_eq!((reply.body(), reply.property("n")), (&b"pong"[..], Some(Value::Int(1))));
 
