@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, SystemTime};
 
-use niobus::{Broker, NodeRole};
+use niobus::{Broker, Builder, NodeRole};
 use niobus_client::{Client, Code, Error, Message, Start, Subscribe, Subscription};
 use tempfile::TempDir;
 
 use crate::support::{PATIENCE, builder, client, eventually, next, options};
+use crate::tls::Authority;
 
 struct Cluster {
     nodes: Vec<Broker>,
@@ -16,11 +17,18 @@ struct Cluster {
 
 impl Cluster {
     fn new() -> Cluster {
+        Cluster::with(builder())
+    }
+
+    fn with(settings: Builder) -> Cluster {
         let dirs: Vec<_> = (0..3).map(|_| TempDir::new().unwrap()).collect();
         let mut nodes = Vec::<Broker>::new();
         for dir in &dirs {
-            let settings =
-                builder().data_dir(dir.path()).cluster_listen("127.0.0.1:0").stall_limit(PATIENCE);
+            let settings = settings
+                .clone()
+                .data_dir(dir.path())
+                .cluster_listen("127.0.0.1:0")
+                .stall_limit(PATIENCE);
             let settings = match nodes.first() {
                 None => settings.bootstrap(true),
                 Some(first) => settings.join(first.cluster_addr().unwrap()),
@@ -207,4 +215,17 @@ fn a_durable_that_spans_shards_is_one_durable_to_its_operator() {
     let member = b.subscribe(durable()).unwrap();
     store_round(&a, 2);
     expect_rounds(&member, 2..3);
+}
+
+#[test]
+fn nodes_replicate_and_relay_over_tls() {
+    let authority = Authority::new();
+    let (cert, key) = authority.issue("127.0.0.1", 3000);
+    let settings = builder().shards(2).cluster_tls_cert(cert).cluster_tls_key(key);
+    let cluster = Cluster::with(settings.cluster_tls_ca(authority.path()));
+    let [a, b, c] = cluster.clients();
+    let (live, member) =
+        (b.subscribe("*.x").unwrap(), c.subscribe(Subscribe::to("*.x").durable("d")).unwrap());
+    store_round(&a, 0);
+    [&live, &member].into_iter().for_each(|subscription| expect_rounds(subscription, 0..1));
 }
