@@ -16,8 +16,8 @@ use crate::error::Error;
 pub(crate) use cluster::Hidden;
 
 const MIB: usize = 1 << 20;
-/// A replica of each costs a node two threads and a log.
-const SHARDS_MAX: usize = 128;
+/// Keeps positions under 2^53, which every reader of JSON holds exactly.
+const SHARDS_MAX: usize = 32;
 const WORKERS_MAX: usize = 256;
 const MESSAGE_BYTES_CEILING: usize = 128 * MIB;
 /// Room in a datagram beside the largest body, for its topic, properties and headers.
