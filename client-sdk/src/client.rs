@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use niobus_codec::Admin;
+use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{Call, Verb};
 
 use crate::advertisement::{Advertise, Advertisement};
@@ -32,6 +33,18 @@ use crate::subscription::Subscription;
 ///
 /// The session closes with [`Client::close`], or when the last clone, subscription and pending
 /// answer are dropped. That flushes for up to 5 s, but can only log a failure.
+///
+/// ```no_run
+/// # use niobus_client::{Client, Message};
+/// # fn main() -> niobus_client::Result<()> {
+/// let client = Client::connect("niobus://a:7411,b:7411?name=billing")?;
+/// let receipt = client.publish_confirmed(Message::new("orders.new", "2 lamps").persistent())?;
+/// assert!(receipt.is_stored());
+/// let price = client.request(Message::new("prices.get", "lamp"))?;
+/// println!("{:?}", price.property("cents"));
+/// client.close()
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Client {
     link: Arc<Handle>,
@@ -153,8 +166,7 @@ impl Client {
     /// was a group's last member.
     pub fn drain(&self) -> Result<Option<String>> {
         let call = Call { verb: Verb::Drain, ..Call::default() };
-        let warning = self.link.ask_broker(call, self.timeout)?.text;
-        Ok(Some(warning).filter(|warning| !warning.is_empty()))
+        self.link.ask_broker(call, self.timeout).map(Answer::warning)
     }
 
     /// Undoes [`Client::drain`].

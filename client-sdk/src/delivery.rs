@@ -17,6 +17,20 @@ use crate::message::Message;
 ///
 /// It shares a buffer with the messages that came with it, so copy the body out of one that is to
 /// be kept for long.
+///
+/// ```no_run
+/// # use niobus_client::{Client, Subscribe};
+/// # use std::time::Duration;
+/// # fn main() -> niobus_client::Result<()> {
+/// # let client = Client::connect("127.0.0.1:7411")?;
+/// let orders = client.subscribe(Subscribe::to("orders.>").durable("billing"))?;
+/// let order = orders.recv()?;
+/// match std::fs::write("last-order", order.body()) {
+///     Ok(()) => order.ack(),
+///     Err(error) => order.nack(Duration::from_secs(1), &error.to_string()),
+/// }
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Delivery {
     run: Arc<Run>,

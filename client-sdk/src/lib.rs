@@ -22,6 +22,15 @@
 //! | Publish through this machine's disk | `Outbox::publish`, with the feature `outbox` |
 //! | Receive | [`Client::subscribe`], then [`Subscription::recv`], a `for` loop or [`Subscription::handle`] |
 //!
+//! # Features
+//!
+//! None is on by default, and none brings an async runtime. The crate needs Rust 1.89 or later.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `outbox` | `Outbox`, a queue on the publisher's own disk |
+//! | `tls` | Encrypted connections: see [`Options::tls`] |
+//!
 //! # Layout
 //!
 //! The handles (`client`, `subscription`, `pending`) call into `link`, which has the lock, the

@@ -5,7 +5,7 @@ use std::time::Duration;
 use niobus_codec::record::{
     self, Envelope, FIELDS_BYTES_MAX, KEY_BYTES_MAX, PROPERTY_NAME_BYTES_MAX, Properties,
 };
-use niobus_codec::text::DURATION_MAX;
+use niobus_codec::text::milliseconds;
 use niobus_codec::{Code, Value, topic};
 
 use crate::error::{Error, Result};
@@ -69,7 +69,7 @@ impl Message {
 
     /// Sets how long the key stays open with no message, in place of the broker's default.
     pub fn with_key_idle(mut self, time: Duration) -> Message {
-        self.key_idle_ms = Some(time.min(DURATION_MAX).as_millis() as u64);
+        self.key_idle_ms = Some(milliseconds(time));
         self
     }
 
@@ -88,7 +88,7 @@ impl Message {
 
     /// Sets a time to live, from when the broker takes the message. After it nobody receives it.
     pub fn with_ttl(mut self, time: Duration) -> Message {
-        self.ttl_ms = Some(time.min(DURATION_MAX).as_millis() as u64);
+        self.ttl_ms = Some(milliseconds(time));
         self
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use niobus_codec::text::DURATION_MAX;
+use niobus_codec::text::milliseconds;
 use niobus_codec::{Code, Position, datagram, topic};
 
 use crate::error::{Error, Result};
@@ -160,10 +160,6 @@ impl Subscribe {
             Error::refused(Code::BadPattern, format!("cannot subscribe to {pattern:?}: {error}"))
         })
     }
-}
-
-fn milliseconds(time: Duration) -> u64 {
-    time.min(DURATION_MAX).as_millis() as u64
 }
 
 impl From<&str> for Subscribe {

@@ -10,6 +10,16 @@ use crate::info::{ClientInfo, DeadLetter, DurableInfo, GroupInfo, NodeInfo, Topi
 use crate::position::Position;
 
 /// Looks at a broker and steers it. Get one from `Client::admin` or `Broker::admin`.
+///
+/// ```
+/// # use niobus_codec::{Admin, AdminError};
+/// # use std::time::Duration;
+/// /// Returns once the worker can be stopped with no key left half done.
+/// fn retire(admin: &Admin, worker: &str) -> Result<(), AdminError> {
+///     admin.drain(worker)?;
+///     admin.wait_drained(worker, Duration::from_secs(60))
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Admin {
     channel: Arc<dyn Channel>,
@@ -81,8 +91,7 @@ impl Admin {
     /// Stops new keys and keyless messages to a client's groups, and lets its open keys finish.
     /// The client is told when they have. Returns a warning if it was a group's last member.
     pub fn drain(&self, client: &str) -> Result<Option<String>, AdminError> {
-        let warning = self.call(Verb::Drain, client, self.timeout)?.text;
-        Ok(Some(warning).filter(|warning| !warning.is_empty()))
+        self.call(Verb::Drain, client, self.timeout).map(Answer::warning)
     }
 
     /// Waits until a draining client has nothing left, or has stopped.
@@ -158,4 +167,10 @@ pub trait Channel: Send + Sync {
 pub struct Answer {
     pub rows: Vec<Row>,
     pub text: String,
+}
+
+impl Answer {
+    pub fn warning(self) -> Option<String> {
+        Some(self.text).filter(|text| !text.is_empty())
+    }
 }

@@ -8,6 +8,13 @@ macro_rules! codes {
         ///
         /// The hundreds say how far the damage goes: 1xx closes a connection and leaves its session
         /// to be resumed, 2xx ends the session, and 3xx fails one call.
+        ///
+        /// ```
+        /// # use niobus_codec::Code;
+        /// let code = Code::from_number(313);
+        /// assert_eq!((code, code.name()), (Code::StoreFull, "store-full"));
+        /// assert!(code.is_retryable() && !code.ends_session());
+        /// ```
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[non_exhaustive]
         pub enum Code {

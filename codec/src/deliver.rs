@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::fields::{self, Malformed};
 use crate::position::Position;
-use crate::structures;
+use crate::schema::structures;
 
 /// The subscription that every session has without asking: the replies to its requests.
 pub const REPLIES: u32 = 0;

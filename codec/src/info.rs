@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use crate::position::Position;
-use crate::{numbered, structures};
+use crate::schema::{numbered, structures};
 
 structures! {
     /// A session, as an operator sees it.
@@ -242,8 +242,15 @@ numbered! {
     }
 }
 
-impl fmt::Display for ClientState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
-    }
+/// Each is shown as JSON spells it.
+macro_rules! display_in_lower_case {
+    ($($name:ty),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&format!("{self:?}").to_lowercase())
+            }
+        }
+    )*};
 }
+
+display_in_lower_case!(ClientState, NodeRole, ReplicaState, LinkState, ValueType);

@@ -10,6 +10,8 @@
 //! - `topic` checks and matches topics and patterns;
 //! - `pool` reuses large buffers;
 //! - `text` reads times, sizes and files the same way everywhere.
+//!
+//! It needs Rust 1.89 or later.
 
 #[doc(hidden)]
 pub mod admin;
@@ -28,6 +30,7 @@ pub mod pool;
 mod position;
 #[doc(hidden)]
 pub mod record;
+mod schema;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]

@@ -14,7 +14,14 @@ const SEQUENCE_BITS: u32 = 48;
 /// The stable id of a stored message: the same at each delivery, and after any restart.
 ///
 /// It converts to and from a number and text. Of two messages on one topic, the later has the
-/// greater position. Positions have no other meaning.
+/// greater position. Positions have no other meaning. The number can take all 64 bits, so do not
+/// keep it in a float.
+///
+/// ```
+/// # use niobus_codec::Position;
+/// let saved = Position::from(42).to_string();
+/// assert_eq!(saved.parse::<Position>().map(u64::from), Ok(42));
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Position(u64);
 

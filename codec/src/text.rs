@@ -40,6 +40,12 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| format!("{text:?} is not a size: write it like 4096, 512KiB or 64MiB"))
 }
 
+/// A time as the wire carries it.
+#[inline]
+pub fn milliseconds(time: Duration) -> u64 {
+    time.min(DURATION_MAX).as_millis() as u64
+}
+
 fn scaled(text: &str, units: &[(&str, u64)], same: fn(&str, &str) -> bool) -> Option<u64> {
     let text = text.trim();
     let number = text.trim_end_matches(char::is_alphabetic);
@@ -88,7 +94,7 @@ fn push_utf16(text: &mut String, bytes: &[u8], unit: fn([u8; 2]) -> u16) -> bool
 }
 
 /// The line, counted from 1, that holds the byte at `offset`.
-pub fn line_at(text: &str, offset: usize) -> usize {
+fn line_at(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
 }
 

@@ -1,7 +1,7 @@
 //! Topics, patterns and names.
 
-pub const TOPIC_BYTES_MAX: usize = 255;
-pub const NAME_BYTES_MAX: usize = 128;
+const TOPIC_BYTES_MAX: usize = 255;
+const NAME_BYTES_MAX: usize = 128;
 
 /// Why a topic, pattern or name is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,6 +3,12 @@
 use std::fmt;
 
 /// The value of a message's property.
+///
+/// ```
+/// # use niobus_codec::Value;
+/// assert_eq!(Value::from(41.4), Value::Float(41.4));
+/// assert_eq!(Value::from("JFK"), Value::Str("JFK"));
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Value<'a> {

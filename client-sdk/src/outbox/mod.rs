@@ -43,14 +43,19 @@ const LIST_BYTES_MAX: usize = 4 << 20;
 /// away now or this process is killed. Share an outbox between threads by reference, or in an
 /// [`Arc`].
 ///
-/// ```no_run
-/// # use niobus_client::{Message, Outbox};
+/// ```
+/// # use niobus_client::{Message, Options, Outbox};
 /// # use std::time::Duration;
-/// # fn main() -> niobus_client::Result<()> {
-/// let outbox = Outbox::open("outbox", "127.0.0.1:7411")?;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (dir, silent) = (tempfile::tempdir()?, std::net::TcpListener::bind("127.0.0.1:0")?);
+/// # let absent_broker = Options::from(silent.local_addr()?).timeout(Duration::from_millis(50));
+/// let outbox = Outbox::open(&dir, absent_broker.clone())?;
 /// outbox.publish(Message::new("orders.new", "2 lamps"))?;
-/// outbox.flush(Duration::from_secs(10))?;
-/// outbox.close()
+/// outbox.close()?;
+///
+/// // It is kept until a broker has stored it.
+/// assert_eq!(Outbox::open(&dir, absent_broker)?.pending(), 1);
+/// # Ok(())
 /// # }
 /// ```
 pub struct Outbox {

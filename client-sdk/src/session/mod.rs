@@ -24,7 +24,7 @@ use niobus_codec::datagram::{
 };
 use niobus_codec::fields::{Malformed, Password, Secret};
 use niobus_codec::pool::Pool;
-use niobus_codec::text::DURATION_MAX;
+use niobus_codec::text::milliseconds;
 
 use crate::delivery::{Run, Upstream, Word};
 use crate::error::Error;
@@ -319,14 +319,11 @@ impl Session {
                 Err(Error::refused(Code::Stale, text))
             };
         }
-        let postpone = |position, delay: Duration, reason: &str| {
-            let delay_ms = delay.min(DURATION_MAX).as_millis() as u64;
-            Postpone {
-                subscription,
-                position,
-                delay_ms,
-                reason: reason.chars().take(REASON_CHARS_MAX).collect(),
-            }
+        let postpone = |position, delay: Duration, reason: &str| Postpone {
+            subscription,
+            position,
+            delay_ms: milliseconds(delay),
+            reason: reason.chars().take(REASON_CHARS_MAX).collect(),
         };
         let datagram = match word {
             Word::Ack(position) => {
