@@ -15,6 +15,7 @@ mod stored;
 mod study;
 mod system;
 mod table;
+mod threads;
 mod window;
 mod workload;
 

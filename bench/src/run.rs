@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 
 use crate::stamp::{Checker, Stamp};
+pub(crate) use crate::system::PATIENCE;
 use crate::system::{Publisher, Receiver, System};
+use crate::threads::join;
 use crate::window::Window;
 use crate::workload::{Topics, Workload};
 
 /// Flat out, reading the clock for each message would cost a tenth of the rate.
 const TIMED_ONE_IN: u64 = 61;
 const PUBLISHING_THREADS_MAX: usize = 128;
-pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A workload whose clients are connected and subscribed.
 pub(crate) struct Prepared<'a> {
@@ -136,13 +137,17 @@ impl Run<'_> {
             let sending = publishers.chunks_mut(share).enumerate().map(|(index, some)| {
                 self.spawn(scope, move || Sending::new(self, some, index * share).run())
             });
-            let sent = sending.collect::<Vec<_>>().into_iter().map(join).fold(Ok(()), Result::and);
+            let sent = sending
+                .collect::<Vec<_>>()
+                .into_iter()
+                .map(|thread| join(thread?)?)
+                .fold(Ok(()), Result::and);
             let drained = sent.and_then(|()| self.window.wait_until_within(0));
             let elapsed = self.start.elapsed();
             self.window.end();
             let mut latency_ns = Histogram::new(3)?;
             for thread in receiving {
-                latency_ns.add(join(thread)?)?;
+                latency_ns.add(join(thread?)??)?;
             }
             drained.map(|()| (latency_ns, elapsed))
         })
@@ -165,10 +170,6 @@ impl Run<'_> {
     fn now_ns(self) -> u64 {
         self.start.elapsed().as_nanos() as u64
     }
-}
-
-fn join<T>(thread: std::io::Result<ScopedJoinHandle<'_, Result<T>>>) -> Result<T> {
-    thread?.join().map_err(|_| anyhow!("a thread panicked"))?
 }
 
 /// One thread's publishers, which take turns.

@@ -1,4 +1,10 @@
-//! Figures as text.
+//! From samples to figures, and from figures to text.
+
+pub(crate) fn median(values: &[f64]) -> Option<f64> {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    Some((sorted.get(sorted.len() / 2)? + sorted.get((sorted.len() - 1) / 2)?) / 2.0)
+}
 
 /// Three significant digits, with `k` or `M` from 10,000 up.
 pub(crate) fn figure(value: f64) -> String {

@@ -11,11 +11,12 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use niobus_codec::text::parse_duration;
 
 use crate::server::Product;
 use crate::table::figure;
+use crate::threads::join;
 use jetstream::JetStreamLink;
 use niobus::NiobusLink;
 use nodes::{Link, NODES, Nodes};
@@ -73,7 +74,7 @@ fn load<L: Link>(duration: Duration, samples: &mut Samples) -> Result<()> {
         let watcher = scope.spawn(move || leader_changes(first, watch(follower, ended)));
         let rate = L::load(nodes.address(leader), duration);
         drop(running);
-        anyhow::Ok((rate?, watcher.join().map_err(|_| anyhow!("a thread panicked"))?))
+        anyhow::Ok((rate?, join(watcher)?))
     })?;
     eprintln!("{}: {} per second, {changes} leader changes", samples.product, figure(rate));
     samples.confirmed_per_second.push(rate);

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::nodes::IN_FLIGHT;
 use crate::server::Product;
-use crate::table::{self, figure};
+use crate::table::{self, figure, median};
 
 /// In the order in which they were taken.
 #[derive(Default, Serialize)]
@@ -49,12 +49,6 @@ pub(super) fn table(all: &[Samples]) -> String {
         compared("Kill to next confirmed publish: median ms", |s| median(&s.failover_ms), less),
         compared("Kill to next confirmed publish: worst ms", |s| worst(&s.failover_ms), less),
     ])
-}
-
-fn median(values: &[f64]) -> Option<f64> {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    Some((sorted.get(sorted.len() / 2)? + sorted.get((sorted.len() - 1) / 2)?) / 2.0)
 }
 
 fn worst(times: &[f64]) -> Option<f64> {

@@ -14,6 +14,7 @@ use super::nodes::{RECOVERY_TIME_MAX, eventually, free_ports};
 use crate::server::{Product, Server};
 use crate::stored::BODY_BYTES;
 use crate::table::{figure, render};
+use crate::threads::join;
 
 /// First tokens. Each batch has a message for every one, and so waits for every shard.
 const TOKENS: usize = 256;
@@ -69,7 +70,7 @@ pub(crate) fn run(args: &Args) -> Result<String> {
         let publisher = scope.spawn(|| load.publish(&client));
         let outcome = trial.grow_and_shrink(start);
         load.stopped.store(true, Relaxed);
-        publisher.join().map_err(|_| anyhow!("a thread panicked"))?.and(outcome)
+        join(publisher)?.and(outcome)
     })?;
     Ok(format!("{}\n{}", render(&trial.phases), render(&trial.nodes)))
 }

@@ -76,8 +76,7 @@ impl Results {
 
 impl Row {
     pub(super) fn median(&self, product: &str) -> Option<f64> {
-        let values = self.samples.get(product)?;
-        Some((values.get(values.len() / 2)? + values.get((values.len() - 1) / 2)?) / 2.0)
+        table::median(self.samples.get(product)?)
     }
 
     fn cell(&self, product: &str) -> Option<String> {

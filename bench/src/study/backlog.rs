@@ -5,9 +5,9 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use niobus_client::{Client, Message, Subscribe};
 
-use super::Args;
-use crate::run::PATIENCE;
+use super::effort::Effort;
 use crate::server::{Product, Server};
+use crate::system::PATIENCE;
 use crate::table::{self, figure};
 
 const MESSAGES: u32 = 10_000_000;
@@ -24,9 +24,9 @@ const MEASURES: [&str; 7] = [
     "Peak MiB while reading",
 ];
 
-pub(super) fn run(args: &Args) -> Result<String> {
-    let count = u64::from(args.count.unwrap_or(MESSAGES));
-    let figures = args.medians(|| round(count))?;
+pub(super) fn run(effort: &Effort) -> Result<String> {
+    let count = u64::from(effort.count.unwrap_or(MESSAGES));
+    let figures = effort.medians(|| round(count))?;
     let mut rows = vec![vec![format!("{count} messages of {BODY_BYTES} B"), "Median".into()]];
     let row = |(name, value): (&str, f64)| vec![name.into(), figure(value)];
     rows.extend(MEASURES.into_iter().zip(figures).map(row));

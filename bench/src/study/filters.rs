@@ -1,16 +1,20 @@
 //! Many distinct filters on one topic: indexed beside scanned, and what other topics notice.
 
+mod population;
+
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use niobus_client::{Advertise, Client, Message, Subscribe, Subscription};
 
-use super::Args;
-use crate::run::PATIENCE;
+use self::population::{Event, Filter};
+use super::effort::Effort;
 use crate::server::{Product, Server};
+use crate::system::PATIENCE;
 use crate::table::{self, figure};
+use crate::threads::join;
 
 const SIZES: [u32; 3] = [20_000, 200_000, 1_000_000];
 /// The size at which other topics are watched.
@@ -23,12 +27,12 @@ const STEADY_INTERVAL: Duration = Duration::from_millis(1);
 const FILTERED: &str = "filtered";
 const OTHER: &str = "other";
 
-pub(super) fn run(args: &Args) -> Result<String> {
-    let sizes = args.count.map_or(SIZES.to_vec(), |count| vec![count]);
+pub(super) fn run(effort: &Effort) -> Result<String> {
+    let sizes = effort.count.map_or(SIZES.to_vec(), |count| vec![count]);
     let heads = ["Filters", "Events/s", "Matches each", "Subscribing, s", "Bytes each", "Of scan"];
     let mut rows = vec![heads.map(String::from).to_vec()];
     for size in sizes {
-        let measure = |lookup| args.medians(|| filtered(size, lookup, args.duration));
+        let measure = |lookup| effort.medians(|| filtered(size, lookup, effort.duration));
         let indexed = measure(Lookup::Index)?;
         let scanned = (size <= SCAN_FILTERS_MAX).then(|| measure(Lookup::Scan)).transpose()?;
         let row = |name, [rate, matches, seconds, bytes]: [f64; 4]| {
@@ -45,8 +49,8 @@ pub(super) fn run(args: &Args) -> Result<String> {
         rows.extend(scanned.map(|scanned| row("scanned", scanned)));
     }
 
-    let size = args.count.unwrap_or(MAIN_SIZE);
-    let figures = args.medians(|| bystanders(size, args.duration))?;
+    let size = effort.count.unwrap_or(MAIN_SIZE);
+    let figures = effort.medians(|| bystanders(size, effort.duration))?;
     let names = [
         "Unfiltered events/s",
         "Longest pause while subscribing, ms",
@@ -156,7 +160,7 @@ fn longest_pause<T>(
         let outcome = work();
         let time = start.elapsed();
         done.store(true, SeqCst);
-        let longest = steady.join().map_err(|_| anyhow!("a thread panicked"))??;
+        let longest = join(steady)??;
         Ok((longest.as_secs_f64() * 1000.0, time, outcome?))
     })
 }
@@ -189,7 +193,7 @@ fn stream(
             }
         }
         publisher.publish(Message::new(topic, []).with_property("finished", true))?;
-        let deliveries = receiving.join().map_err(|_| anyhow!("a thread panicked"))??;
+        let deliveries = join(receiving)??;
         Ok(Stream { events, rate: f64::from(events) / start.elapsed().as_secs_f64(), deliveries })
     })
 }
@@ -212,100 +216,4 @@ fn requests(size: u32, lookup: Lookup) -> Vec<Subscribe> {
     });
     let texts = texts.chain(["finished = TRUE".into()]);
     texts.map(|text| Subscribe::to(FILTERED).filter(text)).collect()
-}
-
-// The three kinds of filter take turns. On average an event matches 3 equalities, 4 ranges and
-// 3 conjunctions, at any size.
-const KINDS: u32 = 3;
-const PARTIES: [&str; 3] = ["buyer", "seller", "carrier"];
-const PRICE_STEP: u32 = 10;
-/// Ranges are from one to this many steps wide.
-const RANGE_STEPS_MAX: u32 = 7;
-const FILTERS_PER_SITE: u32 = 5;
-const LOAD_STEP: u32 = 20;
-
-enum Filter {
-    Equality { party: usize, id: u32 },
-    Range { low: u32, high: u32 },
-    Conjunction { site: u32, load_min: u32 },
-}
-
-impl Filter {
-    fn at(index: u32) -> Filter {
-        let (rank, parties) = (index / KINDS, PARTIES.len() as u32);
-        match index % KINDS {
-            0 => Filter::Equality { party: (rank % parties) as usize, id: rank / parties },
-            1 => Filter::Range {
-                low: rank * PRICE_STEP,
-                high: (rank + 1 + rank % RANGE_STEPS_MAX) * PRICE_STEP - 1,
-            },
-            _ => Filter::Conjunction {
-                site: rank / FILTERS_PER_SITE,
-                load_min: rank % FILTERS_PER_SITE * LOAD_STEP,
-            },
-        }
-    }
-
-    fn text(&self) -> String {
-        match *self {
-            Filter::Equality { party, id } => format!("{} = {id}", PARTIES[party]),
-            Filter::Range { low, high } => format!("price BETWEEN {low} AND {high}"),
-            Filter::Conjunction { site, load_min } => {
-                format!("site = 's{site}' AND load >= {load_min}")
-            }
-        }
-    }
-
-    fn accepts(&self, event: &Event) -> bool {
-        match *self {
-            Filter::Equality { party, id } => event.parties[party] == id,
-            Filter::Range { low, high } => (low..=high).contains(&event.price),
-            Filter::Conjunction { site, load_min } => event.site == site && event.load >= load_min,
-        }
-    }
-}
-
-struct Event {
-    number: u32,
-    parties: [u32; PARTIES.len()],
-    price: u32,
-    site: u32,
-    load: u32,
-}
-
-impl Event {
-    /// Drawn evenly from the values that `size` filters cover. The number is the seed.
-    fn new(number: u32, size: u32) -> Event {
-        let (mut random, ranks) = (fastrand::Rng::with_seed(number.into()), size.div_ceil(KINDS));
-        Event {
-            number,
-            parties: PARTIES.map(|_| random.u32(..ranks.div_ceil(PARTIES.len() as u32))),
-            price: random.u32(..ranks * PRICE_STEP),
-            site: random.u32(..ranks.div_ceil(FILTERS_PER_SITE)),
-            load: random.u32(..FILTERS_PER_SITE * LOAD_STEP),
-        }
-    }
-
-    fn message(&self, topic: &str) -> Message {
-        let message = Message::new(topic, self.number.to_le_bytes())
-            .with_property("price", i64::from(self.price))
-            .with_property("site", format!("s{}", self.site).as_str())
-            .with_property("load", i64::from(self.load));
-        let parties = PARTIES.into_iter().zip(self.parties);
-        parties.fold(message, |message, (name, id)| message.with_property(name, i64::from(id)))
-    }
-
-    /// The indexes of the matching filters, ascending. Only those near its values can match.
-    fn matches(&self, size: u32) -> impl Iterator<Item = u32> + use<> {
-        let (step, first) = (self.price / PRICE_STEP, self.site * FILTERS_PER_SITE);
-        let equalities = (0..).zip(self.parties).map(|(at, id)| id * PARTIES.len() as u32 + at);
-        let mut indexes: Vec<u32> = equalities
-            .map(|rank| rank * KINDS)
-            .chain((step.saturating_sub(RANGE_STEPS_MAX)..=step).map(|rank| rank * KINDS + 1))
-            .chain((first..first + FILTERS_PER_SITE).map(|rank| rank * KINDS + 2))
-            .filter(|&index| index < size && Filter::at(index).accepts(self))
-            .collect();
-        indexes.sort_unstable();
-        indexes.into_iter()
-    }
 }

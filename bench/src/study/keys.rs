@@ -4,20 +4,21 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use niobus_client::{Client, Error, Message, Subscribe, Subscription};
 
-use super::Args;
-use crate::run::PATIENCE;
+use super::effort::Effort;
 use crate::server::{Product, Server};
+use crate::system::PATIENCE;
 use crate::table::{self, figure};
+use crate::threads::join;
 
 const KEYS: u32 = 1_000_000;
 const BUSY_KEYS: u32 = 1000;
 const BURST: u64 = 256;
 
-pub(super) fn run(args: &Args) -> Result<String> {
-    let keys = args.count.unwrap_or(KEYS);
+pub(super) fn run(effort: &Effort) -> Result<String> {
+    let keys = effort.count.unwrap_or(KEYS);
     let server = Server::start(
         Product::Niobus,
         &format!("key_idle = \"1h\"\nkeys_max = {}\n", 2 * u64::from(keys)),
@@ -28,7 +29,7 @@ pub(super) fn run(args: &Args) -> Result<String> {
         Client::connect(server.address)?.subscribe(Subscribe::to("group").group("study"))?;
     let timed = |subscription, topic, keys: u32| {
         let (start, mut random) = (Instant::now(), fastrand::Rng::with_seed(1));
-        let more = |sent: u64| !sent.is_multiple_of(BURST) || start.elapsed() < args.duration;
+        let more = |sent: u64| !sent.is_multiple_of(BURST) || start.elapsed() < effort.duration;
         stream(&publisher, subscription, topic, |sent| {
             more(sent).then(|| (keys > 0).then(|| random.u32(..keys)))
         })
@@ -42,7 +43,7 @@ pub(super) fn run(args: &Args) -> Result<String> {
     let open = publisher.admin().groups()?.first().map_or(0, |group| group.open_keys);
     ensure!(open == u64::from(keys), "{open} keys are open");
 
-    let rates = args.medians(|| {
+    let rates = effort.medians(|| {
         Ok([
             timed(&plain, "plain", 0)?,
             timed(&member, "group", 0)?,
@@ -89,7 +90,7 @@ fn stream(
         }
         total.store(sent, SeqCst);
         outcome?;
-        let end = receiving.join().map_err(|_| anyhow!("a thread panicked"))??;
+        let end = join(receiving)??;
         Ok(sent as f64 / (end - start).as_secs_f64())
     })
 }

@@ -7,17 +7,18 @@
 mod link;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::thread::{self, ScopedJoinHandle};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use niobus_client::{Choice, Client, Error, Message, Subscribe, Subscription};
 
 use self::link::SlowLink;
-use super::Args;
-use crate::run::PATIENCE;
+use super::effort::Effort;
 use crate::server::{Product, Server};
+use crate::system::PATIENCE;
 use crate::table::{self, figure};
+use crate::threads::join;
 
 const BULK_STREAMS: u32 = 4;
 const BULK_BYTES: u32 = 8 * 1024;
@@ -34,7 +35,7 @@ const LEAD_TIME: Duration = Duration::from_millis(200);
 const FIGURES: [&str; 5] =
     ["Urgent p50, ms", "Urgent p99, ms", "Bulk, MB/s", "Response mean, ms", "Response p99, ms"];
 
-pub(super) fn run(args: &Args) -> Result<String> {
+pub(super) fn run(effort: &Effort) -> Result<String> {
     let variants = [
         ("Neither", false, Choice::RoundRobin),
         ("Levels", true, Choice::RoundRobin),
@@ -42,12 +43,12 @@ pub(super) fn run(args: &Args) -> Result<String> {
         ("Both", true, Choice::default()),
     ];
     // Each round runs all four, so that a drift of the machine touches them alike.
-    let medians = args.medians(|| {
+    let medians = effort.medians(|| {
         let mut round = [0.0; 4 * FIGURES.len()];
         for ((name, levels, choice), figures) in
             variants.iter().zip(round.chunks_mut(FIGURES.len()))
         {
-            figures.copy_from_slice(&measure(*levels, *choice, args.duration).context(*name)?);
+            figures.copy_from_slice(&measure(*levels, *choice, effort.duration).context(*name)?);
         }
         Ok(round)
     })?;
@@ -106,12 +107,12 @@ fn measure(levels: bool, choice: Choice, duration: Duration) -> Result<[f64; FIG
         let responses = request_plan.receive(&answers);
         answered.store(true, SeqCst);
 
-        tasks.into_iter().try_for_each(join)?;
+        tasks.into_iter().try_for_each(|task| join(task)?)?;
         let responses = request_plan.delays_ms(&responses.context("requests")?);
-        let urgent = urgent_plan.delays_ms(&join(urgent).context("urgent messages")?);
+        let urgent = urgent_plan.delays_ms(&join(urgent)?.context("urgent messages")?);
         let mut carried = 0;
         for arrivals in bulk_arrivals {
-            let arrivals = join(arrivals).context("bulk messages")?;
+            let arrivals = join(arrivals)?.context("bulk messages")?;
             carried += arrivals.iter().filter(|&at| timed.contains(at)).count();
         }
         anyhow::Ok([
@@ -193,8 +194,4 @@ fn work(client: &Client, requests: &Subscription, time: Duration, stop: &AtomicB
 
 fn percentile(sorted: &[f64], percent: usize) -> f64 {
     sorted[(sorted.len() * percent).div_ceil(100) - 1]
-}
-
-fn join<T>(thread: ScopedJoinHandle<Result<T>>) -> Result<T> {
-    thread.join().map_err(|_| anyhow!("a thread panicked"))?
 }

@@ -23,6 +23,8 @@ pub(crate) use raw::{Raw, split_body, split_line};
 pub(crate) use redis::Redis;
 pub(crate) use streams::{JetStream, RedisStream, Stream, append};
 
+/// Whatever takes longer than this has failed.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a receiver waits before it returns with nothing.
 const RECEIVE_TIME: Duration = Duration::from_millis(50);
 

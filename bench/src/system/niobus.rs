@@ -10,8 +10,7 @@ use niobus_client::{Client, Error, Message, Options, Subscription};
 use niobus_codec::datagram::{self, Datagram};
 use niobus_codec::frame::{Decoder, HANDSHAKE_BYTES_MAX};
 
-use super::{Publisher, RECEIVE_TIME, Receiver, Sink, System};
-use crate::run::PATIENCE;
+use super::{PATIENCE, Publisher, RECEIVE_TIME, Receiver, Sink, System};
 use crate::stamp::STAMP_BYTES;
 use crate::workload::Topics;
 

@@ -13,8 +13,7 @@ use mio::{Events, Interest, Poll, Token};
 use rustls::ClientConfig;
 
 use super::wire::Wire;
-use super::{Publisher, RECEIVE_TIME, Receiver, Sink, System};
-use crate::run::PATIENCE;
+use super::{PATIENCE, Publisher, RECEIVE_TIME, Receiver, Sink, System};
 use crate::stamp::STAMP_BYTES;
 use crate::workload::Topics;
 

@@ -5,10 +5,11 @@ use std::net::{SocketAddr, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 
+use super::PATIENCE;
 use super::raw::{split_body, split_line};
-use crate::run::PATIENCE;
+use crate::threads::join;
 
 const READ_BYTES: usize = 64 * 1024;
 
@@ -39,8 +40,7 @@ pub(crate) fn append<S: Stream>(
     let confirmed = thread::scope(|scope| {
         let run = |mut pipeline: Pipeline| scope.spawn(move || pipeline.run::<S>(start + duration));
         let threads: Vec<_> = pipelines.into_iter().map(run).collect();
-        let counts =
-            threads.into_iter().map(|t| t.join().map_err(|_| anyhow!("a thread panicked"))?);
+        let counts = threads.into_iter().map(|t| join(t)?);
         counts.sum::<Result<usize>>()
     })?;
     Ok(confirmed as f64 / start.elapsed().as_secs_f64())
