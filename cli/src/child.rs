@@ -10,6 +10,7 @@ use std::{fmt, thread};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Pid, Signal, kill_process_group};
 
+use crate::secrets;
 use crate::stop::{Stop, TICK};
 
 /// A command that prints more is killed. The broker's limit on a message is usually lower.
@@ -35,6 +36,7 @@ pub(crate) fn run(
     mut meanwhile: impl FnMut(),
 ) -> Result<Vec<u8>> {
     let name = format!("`{}`", command.get_program().display());
+    secrets::withhold(&mut command);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0);
     let child = command.spawn().map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::PermissionDenied => {

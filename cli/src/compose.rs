@@ -7,6 +7,9 @@ use niobus_client::{Message, Value};
 use niobus_codec::text::parse_duration;
 use serde_json::{Map, Value as Json};
 
+/// The property of a reply that says why the request could not be answered.
+pub(crate) const ERROR_PROPERTY: &str = "error";
+
 /// The flags of every command that sends a message.
 #[derive(clap::Args)]
 pub(crate) struct MessageArgs {
@@ -84,6 +87,12 @@ impl Composer {
         }
         Ok(message)
     }
+}
+
+/// Checks a topic before anything connects or reads input.
+pub(crate) fn parse_topic(text: &str) -> Result<String> {
+    niobus_codec::topic::check_topic(text.as_bytes())?;
+    Ok(text.to_owned())
 }
 
 fn parse_property(text: &str) -> Result<(String, Json)> {

@@ -1,19 +1,15 @@
-//! The flags of every client command, and the connection that they open.
+//! The flags of every client command.
 
-use std::env;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use niobus_client::{Client, Event, Events, Options, Subscribe, Subscription};
+use niobus_client::Options;
 use niobus_codec::text::parse_duration;
 
-use crate::caret;
-use crate::output::note;
+use crate::link::Link;
+use crate::secrets;
 use crate::stop::Stop;
-
-/// How long a command that has done its work waits for the broker to close the session.
-const LEAVE_TIME_MAX: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -23,7 +19,7 @@ pub(crate) struct ClientArgs {
         global = true,
         long,
         value_name = "ADDR[,ADDR...]",
-        env = "NIOBUS_SERVER",
+        env = secrets::SERVER,
         hide_env_values = true
     )]
     server: Option<String>,
@@ -67,12 +63,7 @@ pub(crate) struct ClientArgs {
 
 impl ClientArgs {
     pub(crate) fn connect(&self, stop: &Stop) -> Result<Link> {
-        let options = self.options()?;
-        let client = stop.race(move || Client::connect(options))??;
-        let mut events = client.events();
-        // The first event is this connection, which is no news.
-        events.next();
-        Ok(Link { client, events, drained: false })
+        Link::open(self.options()?, stop)
     }
 
     pub(crate) fn options(&self) -> Result<Options> {
@@ -90,9 +81,8 @@ impl ClientArgs {
         if let Some(user) = &self.user {
             options = options.user(user);
         }
-        // There is no flag for it, since every user of the machine can read a command line.
-        if let Some(password) = env::var_os("NIOBUS_PASSWORD").filter(|text| !text.is_empty()) {
-            options = options.password(password.to_str().context("NIOBUS_PASSWORD is not UTF-8")?);
+        if let Some(password) = secrets::read(secrets::PASSWORD)? {
+            options = options.password(password);
         }
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
@@ -117,57 +107,5 @@ impl ClientArgs {
             options = options.tls_name(name);
         }
         options
-    }
-}
-
-/// A client, and its events.
-pub(crate) struct Link {
-    pub(crate) client: Client,
-    events: Events,
-    /// The last word on a drain was that nothing is left.
-    pub(crate) drained: bool,
-}
-
-impl Link {
-    /// Subscribes, and tells scripts once the broker has confirmed. `filter` is shown if it is bad.
-    pub(crate) fn subscribe(
-        &self,
-        subscribe: Subscribe,
-        filter: &str,
-        stop: &Stop,
-    ) -> Result<Subscription> {
-        let client = self.client.clone();
-        let subscription = stop.race(move || client.subscribe(subscribe))?;
-        let subscription = subscription.map_err(|error| caret::explain(error, filter))?;
-        for warning in subscription.warnings() {
-            note(format_args!("warning: {warning}"));
-        }
-        note("subscribed");
-        Ok(subscription)
-    }
-
-    /// The events since the last call, without waiting.
-    pub(crate) fn events(&mut self) -> impl Iterator<Item = Event> {
-        std::iter::from_fn(|| self.events.recv_timeout(Duration::ZERO).ok()).inspect(|event| {
-            if matches!(event, Event::Drained | Event::Resumed) {
-                self.drained = *event == Event::Drained;
-            }
-        })
-    }
-
-    /// Waits until the broker has stored every ack. After a signal it waits only briefly.
-    pub(crate) fn confirm_acks(&self, stop: &Stop) -> Result<()> {
-        let flushed = match stop.check() {
-            Ok(()) => self.client.flush(),
-            Err(_) => self.client.with_timeout(LEAVE_TIME_MAX).flush(),
-        };
-        flushed.context("the last acks are not confirmed, so their messages may come again")
-    }
-
-    /// Closes a session whose end does not decide the command's outcome.
-    pub(crate) fn leave(self) {
-        if let Err(error) = self.client.with_timeout(LEAVE_TIME_MAX).close() {
-            note(format_args!("warning: {error}"));
-        }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Each file of `command` holds one command's arguments and its `run`. They share:
 //!
-//! - `connect`: the flags of every client command, and the connection;
+//! - `connect`: the flags of every client command, and `link`: the connection that they open;
+//! - `secrets`: what comes from the environment;
 //! - `interest`: the flags that say what to subscribe to, and `caret`: where a filter is wrong;
 //! - `stop`: SIGINT and SIGTERM;
 //! - `input`, `lines` and `compose`: from standard input and flags to messages;
@@ -18,9 +19,11 @@ mod connect;
 mod input;
 mod interest;
 mod lines;
+mod link;
 mod listing;
 mod output;
 mod progress;
+mod secrets;
 mod spool;
 mod stop;
 

@@ -12,9 +12,6 @@ mod subscribe;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// The property of a reply that says why the request could not be answered.
-const ERROR_PROPERTY: &str = "error";
-
 /// A fast publish/subscribe broker, and clients for it
 #[derive(Parser)]
 #[command(name = "niobus", version, max_term_width = 100, after_help = EXAMPLES)]
@@ -65,10 +62,4 @@ impl Cli {
             Command::Completions(args) => completions::run(args, Cli::command()),
         }
     }
-}
-
-/// Checks a topic before anything connects or reads input.
-fn topic(text: &str) -> Result<String> {
-    niobus_codec::topic::check_topic(text.as_bytes())?;
-    Ok(text.to_owned())
 }

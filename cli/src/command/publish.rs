@@ -8,10 +8,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use niobus_client::{Client, Error, Event, Message};
 use niobus_codec::text::parse_size;
 
-use crate::compose::{Composer, MessageArgs};
-use crate::connect::{ClientArgs, Link};
+use crate::compose::{Composer, MessageArgs, parse_topic};
+use crate::connect::ClientArgs;
 use crate::input::Input;
 use crate::lines::{Format, Lines};
+use crate::link::Link;
 use crate::progress::{Messages, Progress};
 use crate::spool::Spool;
 use crate::stop::{Stop, TICK};
@@ -30,7 +31,7 @@ Examples:
   niobus pub orders.new --outbox ./outbox < orders.txt")]
 pub(super) struct Args {
     /// The topic, such as weather.nyc
-    #[arg(value_parser = super::topic)]
+    #[arg(value_parser = parse_topic)]
     topic: String,
     /// The body; without it, each line of standard input is a message
     #[arg(allow_negative_numbers = true)]

@@ -9,10 +9,11 @@ use clap::ArgGroup;
 use niobus_client::{Code, Delivery, Error, Message, Subscription};
 use niobus_codec::text::parse_duration;
 
-use super::ERROR_PROPERTY;
 use crate::child::{self, CannotStart};
-use crate::connect::{ClientArgs, Link};
+use crate::compose::ERROR_PROPERTY;
+use crate::connect::ClientArgs;
 use crate::interest::SubscribeArgs;
+use crate::link::Link;
 use crate::output::note;
 use crate::stop::{Stop, TICK};
 

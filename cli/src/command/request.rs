@@ -4,8 +4,7 @@ use std::ffi::OsString;
 
 use anyhow::{Result, bail};
 
-use super::ERROR_PROPERTY;
-use crate::compose::{Composer, MessageArgs};
+use crate::compose::{Composer, ERROR_PROPERTY, MessageArgs, parse_topic};
 use crate::connect::ClientArgs;
 use crate::output::Output;
 use crate::stop::Stop;
@@ -19,7 +18,7 @@ Example:
   niobus request text.upper hello --timeout 2s")]
 pub(super) struct Args {
     /// The topic that the responder listens on
-    #[arg(value_parser = super::topic)]
+    #[arg(value_parser = parse_topic)]
     topic: String,
     /// The body of the request
     #[arg(allow_negative_numbers = true)]

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::{env, thread};
+use std::thread;
 
 use anyhow::{Context, Result};
 use niobus::{Broker, Builder, Error};
@@ -11,6 +11,7 @@ use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
 use crate::output::print_text;
+use crate::secrets;
 use crate::stop::Stop;
 
 const HTTP_DEFAULT: &str = "127.0.0.1:7412";
@@ -214,9 +215,7 @@ impl ClusterArgs {
         if let Some(address) = &self.advertise {
             builder = builder.advertise(address);
         }
-        // There is no flag for it, since every user of the machine can read a command line.
-        if let Some(secret) = env::var_os("NIOBUS_CLUSTER_SECRET").filter(|text| !text.is_empty()) {
-            let secret = secret.to_str().context("NIOBUS_CLUSTER_SECRET is not UTF-8")?;
+        if let Some(secret) = secrets::read(secrets::CLUSTER_SECRET)? {
             builder = builder.cluster_secret(secret);
         }
         Ok(builder)

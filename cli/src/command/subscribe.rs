@@ -7,8 +7,9 @@ use anyhow::{Result, bail, ensure};
 use niobus_client::{Code, Delivery, Error, Subscribe, Subscription, WhenFull};
 use niobus_codec::text::parse_duration;
 
-use crate::connect::{ClientArgs, Link};
+use crate::connect::ClientArgs;
 use crate::interest::SubscribeArgs;
+use crate::link::Link;
 use crate::output::{BUFFER_BYTES_MAX, Output, ReaderGone, note};
 use crate::progress::Messages;
 use crate::stop::{Interrupted, Stop, TICK};

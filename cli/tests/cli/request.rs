@@ -21,6 +21,19 @@ fn a_command_gets_the_body_as_input_and_no_shell() {
 }
 
 #[test]
+fn a_command_is_given_no_secret() {
+    let server = Server::start();
+    let mut reply = server.client(&["reply", "a", "--", "env"]);
+    reply.env("NIOBUS_PASSWORD", "hush-1").env("NIOBUS_CLUSTER_SECRET", "hush-2");
+    reply.env("NIOBUS_SERVER", format!("{}?password=hush-3&timeout=1m", server.address));
+    let responder = Process::spawn(reply);
+    responder.wait_for_stderr("subscribed\n");
+    let seen = server.run(&["request", "a", ""], "").text();
+    assert_eq!(seen.lines().find(|line| line.contains("hush-")), None);
+    assert!(seen.contains(&format!("NIOBUS_SERVER={}?timeout=1m\n", server.address)));
+}
+
+#[test]
 fn a_failing_command_fails_its_request_and_no_other() {
     let server = Server::start();
     let script = "case $NIOBUS_TOPIC in

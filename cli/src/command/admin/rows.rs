@@ -41,9 +41,7 @@ impl Listing for TopicInfo {
         &["TOPIC", "MESSAGES/S", "BYTES/S", "SUBSCRIPTIONS", "LEVEL", "ADVERTISERS", "PROPERTIES"];
 
     fn cells(&self) -> Vec<String> {
-        let typed = |property: &PropertyInfo| {
-            format!("{}:{}", property.name, format!("{:?}", property.value_type).to_lowercase())
-        };
+        let typed = |property: &PropertyInfo| format!("{}:{}", property.name, property.value_type);
         let level = self.latency_level;
         vec![
             self.topic.clone(),
@@ -118,7 +116,7 @@ impl Listing for NodeInfo {
     fn cells(&self) -> Vec<String> {
         let link = |link: &LinkInfo| {
             let via = link.via.as_ref().map(|via| format!(" via {via}")).unwrap_or_default();
-            format!("{} {}{via}", link.to, format!("{:?}", link.state).to_lowercase())
+            format!("{} {}{via}", link.to, link.state)
         };
         let shards = |test: fn(&ReplicaInfo) -> bool| {
             let chosen = self.replicas.iter().filter(|replica| test(replica));
@@ -127,7 +125,7 @@ impl Listing for NodeInfo {
         vec![
             self.address.clone(),
             self.client_address.clone(),
-            if self.leaving { "leaving".into() } else { format!("{:?}", self.role).to_lowercase() },
+            if self.leaving { "leaving".into() } else { self.role.to_string() },
             if self.reachable { "yes" } else { "no" }.into(),
             shards(|replica| replica.role == NodeRole::Leader),
             shards(|replica| replica.role == NodeRole::Follower),
