@@ -27,9 +27,32 @@ const FAREWELL_TIME: Duration = Duration::from_secs(2);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A running broker. Dropping it shuts it down.
+///
+/// ```
+/// # use niobus::Broker;
+/// # use niobus_client::{Client, Message, Subscribe};
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let data = tempfile::tempdir()?;
+/// let broker = Broker::builder().listen("127.0.0.1:0").data_dir(data.path()).start()?;
+///
+/// let client = Client::connect(broker.local_addr())?;
+/// let orders = client.subscribe(Subscribe::to("orders.>").durable("billing"))?;
+/// client.publish_confirmed(Message::new("orders.new", "2 lamps"))?;
+/// assert_eq!(broker.stats().stored, 1);
+///
+/// orders.recv()?.ack()?;
+/// client.flush()?;
+/// assert_eq!(broker.admin().durables()?[0].backlog, 0);
+///
+/// client.close()?;
+/// broker.shutdown()?;
+/// # Ok(())
+/// # }
+/// ```
 pub struct Broker {
     local_addr: SocketAddr,
     http_addr: Option<SocketAddr>,
+    cluster_addr: Option<SocketAddr>,
     #[cfg(feature = "console")]
     console: Option<Console>,
     #[cfg(feature = "cluster")]
@@ -66,9 +89,8 @@ impl Broker {
     }
 
     /// The address that other nodes dial, if [`Builder::cluster_listen`] has made this a node.
-    #[cfg(feature = "cluster")]
     pub fn cluster_addr(&self) -> Option<SocketAddr> {
-        self.node.as_ref().map(Node::local_addr)
+        self.cluster_addr
     }
 
     /// The counters and gauges as they stand.
@@ -165,7 +187,6 @@ impl Builder {
     /// Starts the broker's threads, and returns once it is listening.
     pub fn start(self) -> Result<Broker, Error> {
         let (reloadable, config) = (self.load()?, self.config);
-        let store = open_store(&config)?;
         let listener = Acceptor::listen(&config.listen).map_err(cannot_listen(&config.listen))?;
         let http = http_address(&config)
             .map(|address| TcpListener::bind(address).map_err(cannot_listen(address)))
@@ -173,28 +194,20 @@ impl Builder {
         #[cfg(feature = "console")]
         let http_hosts = config.http_hosts.clone();
         let local_addr = listener.local_addr()?;
-        #[cfg(feature = "cluster")]
-        let (node, store) = match config.cluster_listen.as_ref().zip(config.data_dir.as_deref()) {
-            Some((listen, dir)) => {
-                let (node, found) =
-                    Node::open(&config, listen, local_addr, (dir, store_settings(&config)))?;
-                let store = Some((node.store(), found));
-                (Some(node), store)
-            }
-            None => (None, store),
-        };
+        let storage = Storage::open(&config, local_addr)?;
         let (readers, writers) = (config.read_workers, config.write_workers);
         let acceptor = Acceptor::new(listener, readers, writers)?;
         let pools = acceptor.pools();
         let mut broker = Broker {
             local_addr,
             http_addr: http.as_ref().map(TcpListener::local_addr).transpose()?,
+            cluster_addr: storage.cluster_addr,
             #[cfg(feature = "console")]
             console: None,
             #[cfg(feature = "cluster")]
-            node,
+            node: storage.node,
             shutdown_timeout: config.shutdown_timeout,
-            driver: Arc::new(Driver::new(config, pools.clone(), store)?),
+            driver: Arc::new(Driver::new(config, pools.clone(), storage.store)?),
             threads: Vec::new(),
             stopped: false,
         };
@@ -243,15 +256,30 @@ fn cannot_listen(address: &str) -> impl FnOnce(io::Error) -> Error {
     |cause| Error::Listen { address: address.into(), cause }
 }
 
-type Opened = (Arc<dyn Backend>, Recovered);
+/// No store, the store of a broker that is alone, or a node's.
+#[derive(Default)]
+struct Storage {
+    store: Option<(Arc<dyn Backend>, Recovered)>,
+    cluster_addr: Option<SocketAddr>,
+    #[cfg(feature = "cluster")]
+    node: Option<Node>,
+}
 
-/// The store of a broker that is alone.
-fn open_store(config: &Config) -> Result<Option<Opened>, Error> {
-    let Some(dir) = config.data_dir.as_ref().filter(|_| config.cluster_listen.is_none()) else {
-        return Ok(None);
-    };
-    let (store, found) = Store::open(dir, store_settings(config)).map_err(Error::Store)?;
-    Ok(Some((Arc::new(store), found)))
+impl Storage {
+    /// `clients` is where the broker listens, which a node tells the others.
+    #[cfg_attr(not(feature = "cluster"), expect(unused_variables))]
+    fn open(config: &Config, clients: SocketAddr) -> Result<Storage, Error> {
+        let Some(dir) = &config.data_dir else { return Ok(Storage::default()) };
+        let settings = store_settings(config);
+        #[cfg(feature = "cluster")]
+        if let Some(listen) = &config.cluster_listen {
+            let (node, found) = Node::open(config, listen, clients, (dir, settings))?;
+            let (store, cluster_addr) = (Some((node.store(), found)), Some(node.local_addr()));
+            return Ok(Storage { store, cluster_addr, node: Some(node) });
+        }
+        let (store, found) = Store::open(dir, settings).map_err(Error::Store)?;
+        Ok(Storage { store: Some((Arc::new(store), found)), ..Storage::default() })
+    }
 }
 
 fn store_settings(config: &Config) -> Settings {

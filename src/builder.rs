@@ -10,6 +10,23 @@ use crate::error::Error;
 
 /// A broker's settings. Each method is named after its key in the configuration file, and
 /// [`Builder::start`] checks them all.
+///
+/// ```
+/// # use niobus::{Broker, Permissions, hash_password};
+/// # use niobus_client::{Client, Options};
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let broker = Broker::builder()
+///     .listen("127.0.0.1:0")
+///     .memory_max(64 << 20)
+///     .user("station", hash_password("gusty")?, Permissions::none().publish("weather.>"))
+///     .start()?;
+///
+/// let anonymous = Options::from(broker.local_addr());
+/// assert!(Client::connect(anonymous.clone()).is_err());
+/// Client::connect(anonymous.user("station").password("gusty"))?.close()?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Builder {
@@ -146,7 +163,7 @@ impl Builder {
         self
     }
 
-    /// What every node must prove that it knows. Needed beyond loopback; at least 16 characters.
+    /// What every node must prove that it knows. Needed beyond loopback; at least 16 bytes.
     pub fn cluster_secret(mut self, secret: impl Into<String>) -> Builder {
         self.config.cluster_secret = Some(Hidden(secret.into()));
         self

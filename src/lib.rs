@@ -20,6 +20,17 @@
 //!
 //! The broker installs no logger and no signal handler, and several can share a process.
 //!
+//! # Features
+//!
+//! None is on by default. Every method exists in every build, and a setting that needs an absent
+//! feature fails [`Builder::start`]. The crate needs Rust 1.89 or later.
+//!
+//! | Feature | Adds | Async runtime |
+//! |---|---|---|
+//! | `tls` | Encrypted connections: [`Builder::tls_cert`] | No |
+//! | `console` | Metrics, a JSON API and a live page: [`Builder::http`] | On its own threads |
+//! | `cluster` | Replication: [`Builder::cluster_listen`] | On its own threads |
+//!
 //! # Layout
 //!
 //! Each module uses only those below it.
@@ -84,3 +95,11 @@ pub fn hash_password(password: &str) -> Result<String, Error> {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/embedding.md")]
+struct Embedding;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/client.md")]
+struct ClientManual;

@@ -6,6 +6,7 @@ mod cluster;
 mod cluster_store;
 mod console;
 mod filters;
+mod interface;
 mod messaging;
 mod outbox;
 mod protocol;
