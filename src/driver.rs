@@ -16,10 +16,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::access::{Doorman, Gate};
 use crate::config::Config;
+use crate::connection_id::ConnectionId;
 use crate::engine::{Action, Caller, Engine, Entropy, Relay, Step};
 use crate::stats::Stats;
 use crate::store::{Backend, Event, Recovered};
-use crate::transport::{self, Connection, ConnectionId, Pools, Service};
+use crate::transport::{self, Connection, Pools, Service};
 
 /// Timers may fire this late, so that those of many connections share a wake-up.
 const TIMER_SLACK: Duration = Duration::from_millis(2);

@@ -47,9 +47,9 @@
 //! | `session` | One client's state: its reliable stream, credit and queues |
 //! | `store` | Stored messages: a log, a state machine and their threads |
 //! | `routing` | From a message to its subscriptions: patterns, filters and their index |
-//! | `access` | Users, passwords and permissions |
 //! | `transport` | The acceptor, the worker pools and connections. Knows bytes, not topics |
 //! | `budget`, `config` | The memory limit, and all other settings |
+//! | `access` | Users, passwords and permissions |
 
 mod access;
 mod broker;
@@ -58,6 +58,7 @@ mod builder;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod config;
+mod connection_id;
 #[cfg(feature = "console")]
 mod console;
 mod dispatch;

@@ -8,8 +8,8 @@ use niobus_codec::datagram::Datagram;
 use niobus_codec::frame::HEADER_BYTES;
 
 use crate::access::Principal;
+use crate::connection_id::ConnectionId;
 use crate::driver::Driver;
-use crate::transport::ConnectionId;
 
 /// Dropping it closes the connection.
 pub(crate) struct LocalLink {

@@ -7,7 +7,7 @@ use std::time::Instant;
 use niobus_codec::fields::Password;
 use parking_lot::{Condvar, Mutex};
 
-use crate::transport::ConnectionId;
+use crate::connection_id::ConnectionId;
 
 /// Logins of connections that have gone may still wait. At this many, the oldest is dropped, and
 /// its connection meets the handshake timeout.

@@ -8,7 +8,7 @@ use super::Engine;
 use super::admin::Caller;
 use crate::dispatch::Standing;
 use crate::refusal::Refusal;
-use crate::session::{Drain, SessionKey};
+use crate::session::{Drain, GroupKey, SessionKey};
 
 /// With more callers waiting for drains, the oldest is told to ask again.
 const WAITERS_MAX: usize = 1024;
@@ -75,6 +75,17 @@ impl Engine {
         {
             self.set_drain(key, Drain::Drained, NoticeKind::Drained, "nothing-left");
             self.answer_drain_waiters(key, &Ok(Answer::default()));
+        }
+    }
+
+    /// What has just lapsed may have been the last that a drain was waiting for.
+    pub(super) fn touch_idle_members(&mut self, key: GroupKey) {
+        let draining = self.groups[key]
+            .dispatch
+            .members()
+            .filter(|(_, standing)| *standing == Standing::Draining);
+        for (member, _) in draining.collect::<Vec<_>>() {
+            self.touch(self.queues[member].session);
         }
     }
 

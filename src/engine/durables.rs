@@ -1,26 +1,20 @@
 //! Durables' members. While a durable has any, it is a group with a feed from the store.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use niobus_codec::admin::Answer;
 use niobus_codec::datagram::{Ack, Datagram, Ended, Postpone, Subscribe};
 use niobus_codec::text::DURATION_MAX;
-use niobus_codec::{Code, DurableInfo, topic};
+use niobus_codec::{Code, topic};
 
 use super::groups::{Fed, Team};
 use super::permitting::not_allowed;
 use super::storage::Purpose;
-use super::timers::Timer;
 use super::{Caller, Engine};
 use crate::dispatch::{Feed, Group, Message, Terms};
 use crate::refusal::Refusal;
 use crate::session::{GroupKey, Policy, QueueKey, SessionKey};
-use crate::store::{DurableFacts, DurableId, DurableSpec, Fetch, Fetched, Request, Settle, Start};
-
-/// The pause after a failed read, and between looks for memory to read into.
-pub(super) const FETCH_RETRY: Duration = Duration::from_millis(250);
-/// Reading waits while less memory than this is free.
-pub(super) const FETCH_ROOM_BYTES_MIN: usize = 512 * 1024;
+use crate::store::{DurableSpec, Request, Start};
 
 pub(super) fn start_of(subscribe: &Subscribe) -> Option<Start> {
     subscribe.from_position.map(Start::Position).or(subscribe.from_time_ms.map(Start::Time))
@@ -116,23 +110,13 @@ impl Engine {
         let key = durable
             .team
             .unwrap_or_else(|| self.add_team(&subscribe.durable, subscribe, Policy::Drop));
-        self.storage.as_mut()?.durables.get_mut(&id)?.team = Some(key);
+        self.durable_mut(id)?.team = Some(key);
         let fed = self.groups[key].fed.get_or_insert_with(|| {
             let feed = Feed::new(id, shards, terms, self.budget.clone());
             Box::new(Fed { feed, durable: id, listed: false, wake_at: None, paused_until: None })
         });
         fed.feed.terms = terms;
         Some(key)
-    }
-
-    /// A durable has lost its last member. All that was in memory will be read again.
-    pub(super) fn drop_feed(&mut self, mut fed: Box<Fed>) {
-        self.submit_settle(fed.durable, fed.feed.take_settle());
-        if let Some(durable) =
-            self.storage.as_mut().and_then(|storage| storage.durables.get_mut(&fed.durable))
-        {
-            durable.team = None;
-        }
     }
 
     pub(super) fn end_members(&mut self, team: GroupKey, why: &Refusal) {
@@ -179,144 +163,6 @@ impl Engine {
             self.touch_idle_members(key);
             self.serve_group(key);
         }
-    }
-
-    pub(super) fn change_feed(&mut self, id: DurableId, change: impl FnOnce(&mut Feed)) {
-        let team = self.storage.as_ref().and_then(|storage| storage.durables.get(&id)?.team);
-        if let Some(key) = team
-            && let Some(fed) = &mut self.groups[key].fed
-        {
-            change(&mut fed.feed);
-            self.list_feed(key);
-        }
-    }
-
-    /// `scanned` is the shard of a scan, and `None` for a refetch.
-    pub(super) fn feed_fetched(
-        &mut self,
-        key: GroupKey,
-        scanned: Option<u16>,
-        outcome: Result<Fetched, Refusal>,
-    ) {
-        let Some(Team { fed: Some(fed), dispatch, name, .. }) = self.groups.get_mut(key) else {
-            return;
-        };
-        match (outcome, scanned) {
-            (Ok(fetched), Some(shard)) => fed.feed.scanned(dispatch.at(self.now), shard, &fetched),
-            (Ok(fetched), None) => fed.feed.refetched(dispatch.at(self.now), &fetched),
-            (Err(why), _) => {
-                if fed.paused_until.is_none_or(|at| at + 4 * FETCH_RETRY < self.now) {
-                    log::error!(
-                        "cannot read the durable {name:?}, and will keep trying: {}",
-                        why.text
-                    );
-                }
-                fed.feed.fetch_failed(scanned);
-                fed.paused_until = Some(self.now + FETCH_RETRY);
-            }
-        }
-        self.serve_group(key);
-    }
-
-    pub(super) fn settled(&mut self, id: DurableId, outcome: Result<(), Refusal>) {
-        if let Err(why) = outcome {
-            log::error!("acks were not stored, so their messages may come again: {}", why.text);
-        }
-        if let Some(durable) =
-            self.storage.as_mut().and_then(|storage| storage.durables.get_mut(&id))
-        {
-            durable.settles_under_way -= 1;
-        }
-        self.change_feed(id, |_| {});
-    }
-
-    pub(super) fn wake_feed(&mut self, key: GroupKey, due: Instant) {
-        if let Some(Team { fed: Some(fed), dispatch, .. }) = self.groups.get_mut(key)
-            && fed.wake_at.take_if(|at| *at == due).is_some()
-        {
-            fed.feed.pass_time(dispatch.at(self.now));
-            self.touch_idle_members(key);
-            self.serve_group(key);
-        }
-    }
-
-    pub(super) fn list_feed(&mut self, key: GroupKey) {
-        if let Some(fed) = &mut self.groups[key].fed
-            && !std::mem::replace(&mut fed.listed, true)
-        {
-            self.listed_feeds.push(key);
-        }
-    }
-
-    /// Gives the store what feeds have for it, once for each batch of input.
-    pub(super) fn serve_feeds(&mut self) {
-        while let Some(key) = self.listed_feeds.pop() {
-            let Some(fed) = self.groups.get_mut(key).and_then(|team| team.fed.as_mut()) else {
-                continue;
-            };
-            fed.listed = false;
-            let (id, settle) = (fed.durable, fed.feed.take_settle());
-            self.submit_settle(id, settle);
-            self.fetch_for_feed(key);
-        }
-    }
-
-    pub(super) fn submit_settle(&mut self, id: DurableId, settle: Option<Settle>) {
-        if let Some(settle) = settle
-            && let Some(durable) =
-                self.storage.as_mut().and_then(|storage| storage.durables.get_mut(&id))
-        {
-            durable.settles_under_way += 1;
-            self.stats.dead_letters += settle.dead.len() as u64;
-            self.ask_store(Request::Settle(settle), Purpose::Settle(id));
-        }
-    }
-
-    fn fetch_for_feed(&mut self, key: GroupKey) {
-        let Team { fed: Some(fed), dispatch, .. } = &mut self.groups[key] else { return };
-        let Some(durable) =
-            self.storage.as_ref().and_then(|storage| storage.durables.get(&fed.durable))
-        else {
-            return;
-        };
-        if self.budget.room_with_reserve() < FETCH_ROOM_BYTES_MIN {
-            fed.paused_until = Some(self.now + FETCH_RETRY);
-        }
-        let paused_until = fed.paused_until.filter(|until| self.now < *until);
-        // A new feed starts from what the store holds, so the acks of the last must be in it.
-        let waits = paused_until.is_some()
-            || self.closing_at.is_some()
-            || !fed.feed.has_started() && durable.settles_under_way > 0;
-        let mut fetches = Vec::new();
-        if !waits {
-            let scans = std::iter::from_fn(|| fed.feed.next_scan(dispatch.at(self.now)));
-            fetches.extend(scans.map(|(shard, scan)| (scan, Purpose::Scan(key, shard))));
-            fetches.extend(fed.feed.next_refetch(dispatch).zip(Some(Purpose::Refetch(key))));
-        }
-        if let Some(due) = fed.feed.due().into_iter().chain(paused_until).min()
-            && fed.wake_at.is_none_or(|at| due < at)
-        {
-            fed.wake_at = Some(due);
-            self.timers.set(due, Timer::Feed(key));
-        }
-        for (fetch, purpose) in fetches {
-            let level = self.mean_level([self.groups[key].pool].into_iter()).round() as u8;
-            self.ask_store(Request::Fetch(Fetch { level, ..fetch }), purpose);
-        }
-    }
-
-    pub(super) fn describe_durable(&self, facts: DurableFacts) -> DurableInfo {
-        let mut info = DurableInfo::default();
-        (info.name, info.pattern, info.filter) =
-            (facts.spec.name, facts.spec.pattern, facts.spec.filter);
-        (info.backlog, info.age_ms, info.dead_letters) =
-            (facts.backlog, facts.age_ms, facts.dead_letters);
-        let team = self.storage.as_ref().and_then(|storage| storage.durables.get(&facts.id)?.team);
-        if let Some(team @ Team { fed: Some(fed), .. }) = team.map(|key| &self.groups[key]) {
-            info.members = self.member_names(team);
-            fed.feed.describe(&mut info);
-        }
-        info
     }
 }
 

@@ -11,9 +11,9 @@ use super::lifecycle::kicked;
 use super::links::{Entropy, Phase, violation};
 use super::{Action, Engine, Step};
 use crate::access::Principal;
+use crate::connection_id::ConnectionId;
 use crate::refusal::Refusal;
 use crate::session::{Drain, Identity, Presence, Session, SessionKey};
-use crate::transport::ConnectionId;
 
 impl Engine {
     pub(super) fn greet(

@@ -12,9 +12,9 @@ use niobus_codec::frame::{self, FrameError};
 use super::timers::Timer;
 use super::{Action, Caller, Engine, Step};
 use crate::access::Principal;
+use crate::connection_id::ConnectionId;
 use crate::refusal::Refusal;
 use crate::session::SessionKey;
-use crate::transport::ConnectionId;
 
 /// How long a peer gets to read our Close and hang up.
 const LINGER: Duration = Duration::from_secs(1);

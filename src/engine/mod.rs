@@ -9,11 +9,15 @@
 mod admin;
 mod announcing;
 mod delivery;
+mod dispatching;
 mod drain;
 mod durables;
 mod federation;
+mod feeding;
 mod groups;
 mod handshake;
+mod holds;
+mod keys;
 mod lifecycle;
 mod links;
 mod memory;
@@ -24,6 +28,7 @@ mod replay;
 mod retained;
 mod staging;
 mod storage;
+mod store_calls;
 mod subscribing;
 #[cfg(test)]
 mod tests;
@@ -43,10 +48,10 @@ use slotmap::SlotMap;
 use crate::access::{Access, Login, Principal};
 use crate::budget::Budget;
 use crate::config::Config;
+use crate::connection_id::ConnectionId;
 use crate::routing::{Router, Selector};
 use crate::session::{GroupKey, Queue, QueueKey, Session, SessionKey};
 use crate::stats::Stats;
-use crate::transport::ConnectionId;
 pub(crate) use admin::Caller;
 pub(crate) use federation::Relay;
 #[cfg(any(test, feature = "cluster"))]

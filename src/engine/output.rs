@@ -1,7 +1,7 @@
 //! Gathers what sessions have to say, once per batch of input.
 
 use niobus_codec::Code;
-use niobus_codec::datagram::{Datagram, Heartbeat, Receipt};
+use niobus_codec::datagram::{Datagram, Heartbeat, Notice, NoticeKind, Receipt};
 
 use super::{Action, Engine, Step};
 use crate::refusal::Refusal;
@@ -44,6 +44,19 @@ impl Engine {
         if let Some(session) = self.touch(key) {
             session.stream.send(datagram);
         }
+    }
+
+    pub(super) fn notify(
+        &mut self,
+        session: SessionKey,
+        kind: NoticeKind,
+        name: &str,
+        keys: usize,
+    ) {
+        self.send(
+            session,
+            &Datagram::Notice(Notice { kind, name: name.into(), keys: keys as u64 }),
+        );
     }
 
     fn serve(&mut self, key: SessionKey) {

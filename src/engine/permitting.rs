@@ -5,13 +5,12 @@ use std::sync::Arc;
 use niobus_codec::Code;
 use niobus_codec::datagram::{Call, Datagram, Ended, Hello, Verb};
 
-use super::links::Entropy;
-use super::links::Phase;
+use super::links::{Entropy, Phase};
 use super::{Action, Engine};
 use crate::access::{Access, Login, Principal};
+use crate::connection_id::ConnectionId;
 use crate::refusal::Refusal;
 use crate::session::{QueueKey, SessionKey};
-use crate::transport::ConnectionId;
 
 pub(super) fn not_allowed(principal: &Principal, what: impl std::fmt::Display) -> Refusal {
     Refusal::new(Code::NotAllowed, format!("the user {:?} may not {what}", principal.user))

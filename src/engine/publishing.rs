@@ -243,12 +243,6 @@ impl Engine {
         );
     }
 
-    /// A run is no longer than this, so that the message which meets the limit is alone.
-    #[inline]
-    pub(super) fn keys_left(&self) -> usize {
-        self.config.keys_max.saturating_sub(self.stats.open_keys)
-    }
-
     fn route_reply(&mut self, to: ReplyTo, records: &Records<'_>) -> Result<(), Refusal> {
         match self.sessions_by_id.get(&to.session).copied() {
             Some(asker) => self.offer_reply(asker, records),

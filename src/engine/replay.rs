@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use niobus_codec::Position;
 
 use super::Engine;
-use super::durables::{FETCH_RETRY, FETCH_ROOM_BYTES_MIN};
-use super::storage::{Purpose, Reader};
+use super::storage::{FETCH_RETRY, FETCH_ROOM_BYTES_MIN, Purpose, Reader};
 use super::timers::Timer;
 use crate::dispatch::messages_of;
 use crate::refusal::Refusal;

@@ -1,11 +1,11 @@
 //! The engine's side of the store: what it has asked, and what it does with the answers.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use niobus_codec::Code;
-use niobus_codec::admin::Answer as CallAnswer;
-use niobus_codec::datagram::{Call, Row, Subscribe, Verb};
+use niobus_codec::datagram::Subscribe;
 use niobus_codec::record::Record;
 
 use super::retained::Retained;
@@ -15,11 +15,15 @@ use crate::refusal::Refusal;
 use crate::routing::{Facts, Router, Selector};
 use crate::session::{Admitted, GroupKey, Parcel, QueueKey, SessionKey};
 use crate::store::{
-    Answer, DurableId, DurableSpec, Event, Layout, Recovered, Request, Settle, Ticket,
+    Answer, DurableId, DurableSpec, Event, Layout, Outcome, Recovered, Request, Ticket,
 };
 
 /// Further calls that need the store are told to try again.
 pub(super) const CALLS_MAX: usize = 4096;
+/// The pause after a failed read, and between looks for memory to read into.
+pub(super) const FETCH_RETRY: Duration = Duration::from_millis(250);
+/// Reading waits while less memory than this is free.
+pub(super) const FETCH_ROOM_BYTES_MIN: usize = 512 * 1024;
 
 pub(super) struct Storage {
     pub(super) layout: Layout,
@@ -67,6 +71,10 @@ pub(super) enum Purpose {
 }
 
 impl Purpose {
+    fn is_call(&self) -> bool {
+        matches!(self, Purpose::Join(..) | Purpose::Call(_))
+    }
+
     fn is_read(&self) -> bool {
         matches!(self, Purpose::Scan(..) | Purpose::Refetch(_) | Purpose::Replay(..))
     }
@@ -185,8 +193,7 @@ impl Engine {
         match event {
             Event::Answer(ticket, outcome) => {
                 let Some(purpose) = storage.purposes.remove(&ticket) else { return };
-                storage.calls -=
-                    usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+                storage.calls -= usize::from(purpose.is_call());
                 storage.reads -= usize::from(purpose.is_read());
                 self.store_answered(ticket, purpose, outcome);
             }
@@ -218,13 +225,8 @@ impl Engine {
         }
     }
 
-    fn store_answered(
-        &mut self,
-        ticket: Ticket,
-        purpose: Purpose,
-        outcome: Result<Answer, Refusal>,
-    ) {
-        let fetched = |outcome: Result<Answer, Refusal>| match outcome? {
+    fn store_answered(&mut self, ticket: Ticket, purpose: Purpose, outcome: Outcome) {
+        let fetched = |outcome: Outcome| match outcome? {
             Answer::Fetched(fetched) => Ok(fetched),
             _ => Err(unexpected()),
         };
@@ -233,20 +235,7 @@ impl Engine {
             Purpose::Join(queue, subscribe) => {
                 self.finish_joining(queue, &subscribe, outcome.map(drop))
             }
-            Purpose::Call(caller) => {
-                match &outcome {
-                    Ok(Answer::Revived(id, positions)) if self.is_durables_home() => {
-                        self.change_feed(*id, |feed| feed.revived(positions));
-                    }
-                    Ok(Answer::Revived(_, positions)) if positions.is_empty() => {}
-                    Ok(Answer::Revived(id, _) | Answer::RevivedSome(id)) => {
-                        self.restart_feed_everywhere(*id)
-                    }
-                    _ => {}
-                }
-                let rows = outcome.map(|answer| self.rows_of(answer));
-                self.respond(caller, rows.map(|rows| CallAnswer { rows, ..CallAnswer::default() }));
-            }
+            Purpose::Call(caller) => self.call_answered(caller, outcome),
             Purpose::Settle(id) => self.settled(id, outcome.map(drop)),
             Purpose::CatchUp => self.caught_up(outcome.map(drop)),
             Purpose::Scan(team, shard) => self.feed_fetched(team, Some(shard), fetched(outcome)),
@@ -255,68 +244,13 @@ impl Engine {
         }
     }
 
-    fn rows_of(&self, answer: Answer) -> Vec<Row> {
-        match answer {
-            Answer::Durables(mut all) => {
-                all.sort_unstable_by(|a, b| a.spec.name.cmp(&b.spec.name));
-                let row =
-                    |facts| Row { durable: Some(self.describe_durable(facts)), ..Row::default() };
-                all.into_iter().map(row).collect()
-            }
-            Answer::Nodes(nodes) => {
-                nodes.into_iter().map(|node| Row { node: Some(node), ..Row::default() }).collect()
-            }
-            Answer::DeadLetters(letters) => letters
-                .into_iter()
-                .map(|letter| Row { dead_letter: Some(letter), ..Row::default() })
-                .collect(),
-            _ => Vec::new(),
-        }
+    /// A durable's group, while it has members.
+    pub(super) fn durables_team(&self, id: DurableId) -> Option<GroupKey> {
+        self.storage.as_ref()?.durables.get(&id)?.team
     }
 
-    /// Passes on an operator's call about durables.
-    pub(super) fn call_store(&mut self, caller: Caller, call: &Call) {
-        let (name, position) = (call.name.clone(), call.position);
-        let request = match call.verb {
-            Verb::Durables | Verb::AwaitAcks if self.storage.is_none() => {
-                return self.respond(caller, Ok(CallAnswer::default()));
-            }
-            Verb::Cluster if self.federation.is_none() => {
-                return self.respond(caller, Ok(CallAnswer::default()));
-            }
-            Verb::RemoveNode if self.federation.is_none() => {
-                return self.respond(
-                    caller,
-                    Err(Refusal::new(Code::NotFound, "this broker is in no cluster")),
-                );
-            }
-            Verb::Cluster => Request::ListNodes,
-            Verb::RemoveNode => Request::RemoveNode { address: name },
-            Verb::Durables => Request::ListDurables,
-            Verb::DeleteDurable => Request::Delete { name },
-            Verb::DeadLetters => {
-                Request::ListDeadLetters { name, after: position.unwrap_or_default() }
-            }
-            Verb::ResendDead => Request::Revive { name, position, discard: false },
-            Verb::DiscardDead => Request::Revive { name, position, discard: true },
-            Verb::AwaitAcks => Request::Settle(Settle::default()),
-            _ => {
-                return self.respond(
-                    caller,
-                    Err(Refusal::new(Code::BadCall, "this broker does not know that call")),
-                );
-            }
-        };
-        match self.check_room_for_call() {
-            Ok(()) => {
-                self.serve_feeds();
-                if let (Verb::AwaitAcks, Caller::Session(session, _)) = (call.verb, &caller) {
-                    self.store_relayed_acks_of(*session);
-                }
-                self.ask_store(request, Purpose::Call(caller));
-            }
-            Err(why) => self.respond(caller, Err(why)),
-        }
+    pub(super) fn durable_mut(&mut self, id: DurableId) -> Option<&mut Durable> {
+        self.storage.as_mut()?.durables.get_mut(&id)
     }
 
     pub(super) fn check_room_for_call(&self) -> Result<(), Refusal> {
@@ -334,7 +268,7 @@ impl Engine {
     pub(super) fn ask_store(&mut self, request: Request, purpose: Purpose) -> Ticket {
         let Some(storage) = &mut self.storage else { return 0 };
         storage.last_ticket += 1;
-        storage.calls += usize::from(matches!(purpose, Purpose::Join(..) | Purpose::Call(_)));
+        storage.calls += usize::from(purpose.is_call());
         storage.reads += usize::from(purpose.is_read());
         storage.requests.push((storage.last_ticket, request));
         storage.purposes.insert(storage.last_ticket, purpose);

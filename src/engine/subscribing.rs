@@ -8,7 +8,7 @@ use niobus_codec::datagram::{LEVEL_DEFAULT, LEVELS, Subscribe};
 use niobus_codec::deliver::REPLIES;
 
 use super::durables::start_of;
-use super::groups::Orphans;
+use super::keys::Orphans;
 use super::timers::Timer;
 use super::{Action, Caller, Engine, Step, Target};
 use crate::refusal::Refusal;

@@ -5,8 +5,8 @@ use std::collections::BinaryHeap;
 use std::time::Instant;
 
 use super::Engine;
+use crate::connection_id::ConnectionId;
 use crate::session::{GroupKey, QueueKey, SessionKey};
-use crate::transport::ConnectionId;
 
 /// How many timers one call handles, so that a crowd of them does not stall traffic.
 const TIMERS_PER_TURN_MAX: usize = 512;
@@ -51,7 +51,6 @@ impl Engine {
             match timer {
                 Timer::Link(id) => self.check_link(id, at),
                 Timer::Grace(session) => self.check_grace(session),
-
                 Timer::Stall(queue) => self.check_stall(queue, at),
                 Timer::Sweep(group) => self.sweep_routes(group, at),
                 Timer::Feed(group) => self.wake_feed(group, at),

@@ -19,7 +19,7 @@ use niobus_codec::fields::Secret;
 
 use crate::access::Principal;
 use crate::budget::Budget;
-use crate::transport::ConnectionId;
+use crate::connection_id::ConnectionId;
 
 pub(crate) use credit::Credit;
 pub(crate) use intake::{Admitted, Cursor, Intake, Parcel, Parked, Role, next_parcel};

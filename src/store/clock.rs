@@ -1,4 +1,4 @@
-//! The time that entries are stamped with. The only reader of the wall clock.
+//! The time that entries are stamped with. The store's only reader of the wall clock.
 
 use std::time::{Instant, SystemTime};
 

@@ -7,7 +7,6 @@
 
 #![cfg_attr(not(feature = "cluster"), expect(dead_code, reason = "parts are for a node's store"))]
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -15,6 +14,7 @@ use bytes::Bytes;
 use niobus_codec::{Code, DeadLetter, NodeInfo, Position, structures};
 
 use super::layout::Layout;
+pub(crate) use super::settle::{DurableId, Settle};
 use crate::refusal::Refusal;
 
 /// Takes the store's events. It takes the engine's lock, and may call [`Backend::submit`].
@@ -40,12 +40,9 @@ pub(crate) const DEAD_LETTERS_MAX: usize = 1000;
 /// Chosen by the engine, to match an answer to its request.
 pub(crate) type Ticket = u64;
 
-/// Never used again, even for a later durable with the same name.
-pub(crate) type DurableId = u64;
-
 #[derive(Debug)]
 pub(crate) enum Request {
-    /// Answered by [`Answer::Appended`].
+    /// Answered by [`Answer::Appended`], or in a cluster also by [`Answer::AppendedOnly`].
     Append(Append),
     /// Creates a durable, or changes the settings given for the one that has this name. Fails with
     /// `Mismatch` if that has another pattern, filter or owner. `from` counts only for a new one.
@@ -62,7 +59,7 @@ pub(crate) enum Request {
     /// when all before it are stored.
     Settle(Settle),
     /// Makes one dead letter, or all, pending again with no attempts, or else discards them.
-    /// Answered by [`Answer::Revived`].
+    /// Answered by [`Answer::Revived`], or in a cluster also by [`Answer::RevivedSome`].
     Revive {
         name: String,
         position: Option<Position>,
@@ -115,43 +112,6 @@ impl Start {
             Start::Position(at) if at.shard() != shard => Start::Position(Position::default()),
             start => start,
         }
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Settle {
-    pub(crate) durable: DurableId,
-    /// Runs of positions, as the first and a count.
-    pub(crate) acked: Vec<(Position, u32)>,
-    /// Each has had one more attempt that failed.
-    pub(crate) failed: Vec<Position>,
-    /// Each has failed its last attempt, for this reason.
-    pub(crate) dead: Vec<(Position, String)>,
-}
-
-impl Settle {
-    pub(crate) fn shards(&self) -> BTreeSet<u16> {
-        let acked = self.acked.iter().map(|(first, _)| first);
-        let dead = self.dead.iter().map(|(position, _)| position);
-        acked.chain(&self.failed).chain(dead).map(|position| position.shard()).collect()
-    }
-
-    pub(crate) fn ack(&mut self, first: Position, count: u32) {
-        if let Some((start, length)) = self.acked.last_mut()
-            && start.plus((*length).into()) == first
-            && let Some(sum) = length.checked_add(count)
-        {
-            *length = sum;
-        } else {
-            self.acked.push((first, count));
-        }
-    }
-
-    /// Empties it, unless it is empty.
-    pub(crate) fn take(&mut self) -> Option<Settle> {
-        let is_empty = self.acked.is_empty() && self.failed.is_empty() && self.dead.is_empty();
-        let blank = Settle { durable: self.durable, ..Settle::default() };
-        (!is_empty).then(|| std::mem::replace(self, blank))
     }
 }
 

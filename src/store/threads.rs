@@ -1,30 +1,24 @@
-//! The store as the engine sees it: two queues, each with a thread that sleeps when it is empty.
+//! The store of a broker that is alone: two queues, each with a thread that sleeps when it is empty.
 
-use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
-use niobus_codec::Code;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use super::disk::{Directory, NODE};
 use super::fetch::Fetcher;
 use super::parts::is_a_nodes;
 use super::port::{Backend, Event, Recovered, Request, Sink, Ticket};
+use super::queue::{Queue, read};
 use super::settings::Settings;
 use super::shard::explain;
 use super::writer::Writer;
-use crate::refusal::Refusal;
 
-/// A commit ends with the request that reaches either.
-const COMMIT_BYTES_MAX: usize = 1 << 20;
+/// Further requests go into the next commit.
 const COMMIT_REQUESTS_MAX: usize = 8192;
-/// A sleeper looks at the wall clock this often while something is due, in case it has jumped.
-const SLEEP_MAX: Duration = Duration::from_secs(60);
 
 pub(crate) struct Store {
     dir: PathBuf,
@@ -43,20 +37,6 @@ struct Queues {
     writes: Queue,
     reads: Queue,
     disk_bytes: AtomicU64,
-}
-
-/// The engine bounds what is outstanding.
-#[derive(Default)]
-pub(super) struct Queue {
-    waiting: Mutex<Waiting>,
-    filled: Condvar,
-}
-
-#[derive(Default)]
-struct Waiting {
-    requests: VecDeque<(Ticket, Request)>,
-    /// Where the part that is still to be served ends, once the store is stopping.
-    left: Option<usize>,
 }
 
 impl Store {
@@ -99,21 +79,11 @@ impl Backend for Store {
     }
 
     fn submit(&self, requests: &mut dyn Iterator<Item = (Ticket, Request)>) {
-        let Queues { writes, reads, .. } = &*self.queues;
-        let (mut writing, mut reading) = (writes.waiting.lock(), reads.waiting.lock());
-        for request in requests {
-            let queue = if Fetcher::serves(&request.1) { &mut reading } else { &mut writing };
-            queue.requests.push_back(request);
-        }
-        let filled = [!writing.requests.is_empty(), !reading.requests.is_empty()];
-        drop((writing, reading));
-        for (queue, _) in [writes, reads].into_iter().zip(filled).filter(|(_, filled)| *filled) {
-            queue.filled.notify_one();
-        }
+        Queue::share_out(requests, &self.queues.writes, &self.queues.reads);
     }
 
-    /// Finishes what has been submitted, takes a snapshot and releases the directory. What is
-    /// submitted meanwhile is refused, and what is submitted afterwards gets no answer.
+    /// Also takes a snapshot. What is submitted meanwhile is refused, and what is submitted
+    /// afterwards gets no answer.
     fn stop(&self) -> Result<(), String> {
         let mut life = self.life.lock();
         self.queues.writes.close();
@@ -163,110 +133,4 @@ fn write(mut writer: Writer, queues: &Queues, sink: &Sink) -> io::Result<()> {
     events.extend(queues.writes.refuse_rest());
     tell(events, &writer);
     result
-}
-
-pub(super) fn read(mut fetcher: Fetcher, queue: &Queue, sink: &Sink) -> io::Result<()> {
-    while let Some(requests) = queue.most_urgent_first().take(1, None) {
-        for (ticket, request) in requests {
-            sink(vec![Event::Answer(ticket, fetcher.answer(request))]);
-        }
-    }
-    let refused = queue.refuse_rest();
-    if !refused.is_empty() {
-        sink(refused);
-    }
-    Ok(())
-}
-
-impl Queue {
-    #[cfg(feature = "cluster")]
-    pub(super) fn push(&self, request: (Ticket, Request)) {
-        self.waiting.lock().requests.push_back(request);
-        self.filled.notify_one();
-    }
-
-    /// What is waiting will still be served.
-    pub(super) fn close(&self) {
-        let mut waiting = self.waiting.lock();
-        waiting.left = waiting.left.or(Some(waiting.requests.len()));
-        self.filled.notify_one();
-    }
-
-    /// Waits for requests, or returns none after `patience`. `None` once it is time to stop.
-    fn take(&self, count_max: usize, patience: Option<Duration>) -> Option<Vec<(Ticket, Request)>> {
-        let mut waiting = self.waiting.lock();
-        if waiting.requests.is_empty() && waiting.left.is_none() {
-            match patience {
-                Some(patience) => drop(self.filled.wait_for(&mut waiting, patience.min(SLEEP_MAX))),
-                None => self.filled.wait(&mut waiting),
-            }
-        }
-        if waiting.left == Some(0) {
-            return None;
-        }
-        let mut bytes = 0;
-        let fits = |(_, request): &&(Ticket, Request)| {
-            let fits = bytes < COMMIT_BYTES_MAX;
-            if let Request::Append(append) = request {
-                bytes += append.records.len();
-            }
-            fits
-        };
-        let count_max = count_max.min(waiting.left.unwrap_or(usize::MAX));
-        let count = waiting.requests.iter().take(count_max).take_while(fits).count();
-        waiting.left = waiting.left.map(|left| left - count);
-        Some(waiting.requests.drain(..count).collect())
-    }
-
-    /// Moves the read with the lowest level to the front. Each that it passes goes down a level,
-    /// so none starves.
-    fn most_urgent_first(&self) -> &Queue {
-        let level = |(_, request): &(Ticket, Request)| {
-            if let Request::Fetch(fetch) = request { fetch.level } else { 0 }
-        };
-        let mut waiting = self.waiting.lock();
-        let place = waiting
-            .requests
-            .iter()
-            .enumerate()
-            .min_by_key(|(_, read)| level(read))
-            .map_or(0, |(place, _)| place);
-        for (_, passed) in waiting.requests.range_mut(..place) {
-            if let Request::Fetch(fetch) = passed {
-                fetch.level -= 1;
-            }
-        }
-        if let Some(urgent) = waiting.requests.remove(place) {
-            waiting.requests.push_front(urgent);
-        }
-        self
-    }
-
-    fn refuse_rest(&self) -> Vec<Event> {
-        let refusal = Refusal::new(Code::StoreFailed, "the broker is stopping: try again later");
-        let refuse = |(ticket, _)| Event::Answer(ticket, Err(refusal.clone()));
-        self.waiting.lock().requests.drain(..).map(refuse).collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::{Fetch, Source};
-
-    #[test]
-    fn urgent_reads_go_first_and_none_starves() {
-        let queue = Queue::default();
-        let add = |ticket, level| {
-            let source = Source::Exactly { durable: 0, positions: Vec::new() };
-            let fetch = Fetch { source, level, messages_max: 1, bytes_max: 1 };
-            queue.waiting.lock().requests.push_back((ticket, Request::Fetch(fetch)));
-        };
-        add(0, 4);
-        let order = [1, 2, 3, 4].map(|ticket| {
-            add(ticket, 1);
-            queue.most_urgent_first().take(1, None).unwrap()[0].0
-        });
-        assert_eq!(order, [1, 2, 3, 0]);
-    }
 }

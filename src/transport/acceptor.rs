@@ -12,8 +12,9 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
-use super::connection::{Connection, ConnectionId};
+use super::connection::Connection;
 use super::pools::Pools;
+use crate::connection_id::ConnectionId;
 
 const LISTENER: Token = Token(usize::MAX);
 const WAKER: Token = Token(usize::MAX - 1);

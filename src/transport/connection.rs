@@ -5,10 +5,13 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{Shutdown, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use mio::net::TcpStream;
 use niobus_codec::frame::Decoder;
 use parking_lot::Mutex;
+
+use super::vectored::{advance, send_vectored};
+use crate::connection_id::ConnectionId;
 
 const WRITE_SLICES_MAX: usize = 128;
 /// Sessions bound the bytes that they queue. This bounds heartbeats to a peer that never reads:
@@ -16,10 +19,6 @@ const WRITE_SLICES_MAX: usize = 128;
 const CHUNKS_MAX: usize = 1 << 20;
 /// An emptied queue keeps at most this many slots, so that an idle connection stays small.
 const IDLE_CHUNKS_MAX: usize = 4;
-
-/// A slab key and its generation, so that a stale event cannot reach a later connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct ConnectionId(pub(crate) u64);
 
 pub(crate) struct Connection {
     pub(crate) id: ConnectionId,
@@ -257,38 +256,25 @@ impl Connection {
         Connection { tls: on.then(super::tls::Stream::new), ..self }
     }
 
-    /// Asks for a write even if nothing is queued. Returns whether the caller now owes it.
-    #[must_use]
-    pub(super) fn flush(&self) -> bool {
-        self.change(|outbound| outbound.flush = true)
+    /// Decrypts `input` into `plain`. Returns whether the caller now owes the writing.
+    pub(super) fn decrypt(
+        &self,
+        tls: &super::tls::Stream,
+        input: &[u8],
+        plain: &mut Vec<u8>,
+        certificates: super::tls::Current<'_>,
+    ) -> io::Result<bool> {
+        use super::tls::Sequel;
+        Ok(match tls.open(&self.socket, input, plain, || self.is_ending(), certificates)? {
+            Sequel::Nothing => false,
+            Sequel::Flush => self.change(|outbound| outbound.flush = true),
+            Sequel::Refuse(reason) => self.send(reason) | self.finish(),
+            Sequel::Finish => self.finish(),
+        })
     }
 
-    pub(super) fn is_ending(&self) -> bool {
+    fn is_ending(&self) -> bool {
         let outbound = self.outbound.lock();
         outbound.finish || outbound.duty == Duty::Ended
     }
-
-    pub(super) fn socket(&self) -> &TcpStream {
-        &self.socket
-    }
-}
-
-pub(super) fn advance(chunks: &mut Vec<Bytes>, mut written: usize) {
-    chunks.retain_mut(|chunk| {
-        let taken = written.min(chunk.len());
-        written -= taken;
-        chunk.advance(taken);
-        !chunk.is_empty()
-    });
-}
-
-/// A plain `writev` raises SIGPIPE, which would kill a host program that does not ignore it.
-#[cfg(target_os = "linux")]
-pub(super) fn send_vectored(socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-    socket2::SockRef::from(socket).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(super) fn send_vectored(mut socket: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-    socket.write_vectored(slices)
 }

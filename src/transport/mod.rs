@@ -8,6 +8,7 @@ mod connection;
 mod pools;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
+mod vectored;
 mod workers;
 
 use std::net::SocketAddr;
@@ -15,8 +16,9 @@ use std::sync::Arc;
 
 use niobus_codec::frame::FrameError;
 
+use crate::connection_id::ConnectionId;
 pub(crate) use acceptor::Acceptor;
-pub(crate) use connection::{Connection, ConnectionId};
+pub(crate) use connection::Connection;
 pub(crate) use pools::Pools;
 pub(crate) use workers::{run_reader, run_writer, write_through};
 

@@ -7,9 +7,10 @@ use std::time::Duration;
 use mio::Waker;
 use parking_lot::{Condvar, Mutex};
 
-use super::connection::{Connection, ConnectionId};
+use super::connection::Connection;
 #[cfg(feature = "tls")]
 use super::tls::Certificates;
+use crate::connection_id::ConnectionId;
 
 /// The longest that busy readers keep the acceptor from accepting and from waking writers.
 const READER_WAIT_MAX: Duration = Duration::from_millis(1);

@@ -8,8 +8,9 @@ use bytes::Bytes;
 use niobus_codec::frame::{Decoder, FrameError, HANDSHAKE_BYTES_MAX};
 
 use super::Service;
-use super::connection::{Connection, ConnectionId, Inbound, Written};
+use super::connection::{Connection, Inbound, Written};
 use super::pools::Pools;
+use crate::connection_id::ConnectionId;
 
 /// What one connection may read in one turn.
 const TURN_BYTES: usize = 256 * 1024;
@@ -145,7 +146,8 @@ impl Input {
         #[cfg(feature = "tls")]
         if let Some(tls) = connection.tls.as_ref().filter(|_| bytes > 0) {
             self.plain.clear();
-            if tls.open(connection, &self.raw[..bytes], &mut self.plain, pools)? {
+            let certificates = || pools.certificates();
+            if connection.decrypt(tls, &self.raw[..bytes], &mut self.plain, &certificates)? {
                 pools.hand_to_writers(&mut vec![connection.clone()]);
             }
             return Ok((bytes, &self.plain));

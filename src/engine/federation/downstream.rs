@@ -6,7 +6,7 @@ use niobus_codec::deliver::{Marks, Run};
 use niobus_codec::fields::{Fields, Malformed};
 
 use super::uplinks::SHADOW_QUEUE;
-use crate::engine::groups::Source;
+use crate::engine::dispatching::Source;
 use crate::engine::{Caller, Engine};
 use crate::refusal::Refusal;
 use crate::session::{QueueKey, Records};

@@ -9,11 +9,11 @@ use niobus_codec::fields::{Malformed, Secret};
 use super::NodeId;
 use super::relay::{Header, Kind};
 use crate::access::Principal;
+use crate::connection_id::ConnectionId;
 use crate::engine::Engine;
 use crate::engine::lifecycle::shutting_down;
 use crate::refusal::Refusal;
 use crate::session::{Identity, Session, SessionKey, Shadow};
-use crate::transport::ConnectionId;
 
 /// A shadow is always active, on a link that does not exist. The acceptor's ids are all above it.
 const NO_LINK: ConnectionId = ConnectionId(0);

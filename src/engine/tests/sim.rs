@@ -12,9 +12,9 @@ use niobus_codec::frame::Decoder;
 use niobus_codec::record::{Envelope, Record};
 
 use crate::config::Config;
+use crate::connection_id::ConnectionId;
 use crate::engine::{Action, Caller, Engine, Entropy, Relay, Step};
 use crate::refusal::Refusal;
-use crate::transport::ConnectionId;
 
 pub(super) const SECOND: Duration = Duration::from_secs(1);
 pub(super) const MOMENT: Duration = Duration::from_millis(1);

@@ -75,7 +75,7 @@ impl Change {
         size_of::<Logged>() + self.command.len() + self.records.len()
     }
 
-    pub(in crate::store) fn of(command: &Command) -> Change {
+    pub(super) fn of(command: &Command) -> Change {
         Change { command: command.to_bytes().into(), ..Change::default() }
     }
 

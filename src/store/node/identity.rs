@@ -9,11 +9,11 @@ use crate::store::log::{FORMAT, check_format};
 use crate::store::snapshot::unreadable;
 
 /// Holds an index that is known to be committed. It is never synced, so it may lag or be torn.
-pub(in crate::store) const APPLIED: &str = "applied";
+pub(super) const APPLIED: &str = "applied";
 const MAGIC: &[u8; 8] = b"niobusnd";
 
 niobus_codec::structures! {
-    pub(in crate::store) struct Identity {
+    pub(super) struct Identity {
         1 id: u64,
         2 ballot: Option<Ballot>,
         /// Once this is set, the directory never founds a cluster.
@@ -46,7 +46,7 @@ impl Identity {
         Identity::read_fields(body).map(Some).map_err(|error| unreadable("the file `node`", error))
     }
 
-    pub(in crate::store) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
+    pub(super) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
         let mut out = [&MAGIC[..], &FORMAT.to_be_bytes()].concat();
         self.write_fields(&mut out);
         disk::replace(disk, NODE, &seal(out)).map(drop)
@@ -60,7 +60,7 @@ pub(super) fn read_applied(disk: &dyn Disk) -> io::Result<u64> {
     }
 }
 
-pub(in crate::store) fn write_applied(file: &dyn File, index: u64) -> io::Result<()> {
+pub(super) fn write_applied(file: &dyn File, index: u64) -> io::Result<()> {
     file.write(0, &seal(index.to_be_bytes().to_vec()))
 }
 

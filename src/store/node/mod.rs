@@ -4,16 +4,16 @@
 mod change;
 mod directory;
 mod founding;
-pub(super) mod identity;
+mod identity;
 mod opening;
 pub(super) mod transfer;
 mod view;
+mod writing;
 
 use super::log::Entry;
 pub(crate) use super::log::Stamp;
 use super::port::Event;
 pub(crate) use super::state::cluster::{Members, Peer, Placement, Plan, Roster, Turn, Voters};
-pub(crate) use super::writer::node::NodeStore;
 pub(crate) use super::writer::propose::Barriers;
 pub(crate) use change::Change;
 pub(crate) use directory::{NodeDirectory, Stores};
@@ -22,6 +22,7 @@ pub(crate) use identity::Ballot;
 pub(crate) use opening::open;
 pub(crate) use transfer::{Capture, Chunk, Incoming};
 pub(crate) use view::{Reads, View};
+pub(crate) use writing::NodeStore;
 
 /// An entry of the log. Its time is 0 if consensus made it, and not a node's request.
 #[derive(Clone, Debug, Default, PartialEq)]

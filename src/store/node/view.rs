@@ -14,12 +14,12 @@ use crate::store::layout::Layout;
 use crate::store::port::{
     Answer, DurableId, DurableSpec, Outcome, Recovered, Request, Sink, Ticket,
 };
+use crate::store::queue::{Queue, read};
 use crate::store::shard::Shard;
-use crate::store::threads::{self, Queue};
 use crate::store::writer::propose::check_append;
 
 #[derive(Clone)]
-pub(crate) struct View(pub(in crate::store) Arc<Shard>);
+pub(crate) struct View(pub(super) Arc<Shard>);
 
 /// The queue of requests that only read.
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl Reads {
     pub(crate) fn start(&self, view: &View, sink: Sink) -> io::Result<JoinHandle<io::Result<()>>> {
         let (fetcher, queue) = (Fetcher::new(view.0.clone()), self.0.clone());
         let thread = thread::Builder::new().name("niobus-store-read".to_owned());
-        thread.spawn(move || threads::read(fetcher, &queue, &sink))
+        thread.spawn(move || read(fetcher, &queue, &sink))
     }
 
     pub(crate) fn push(&self, ticket: Ticket, request: Request) {

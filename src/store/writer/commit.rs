@@ -58,7 +58,7 @@ impl Writer {
     }
 
     /// Makes the last segment one that can take entries at this time.
-    pub(super) fn prepare_tail(&mut self, time_ms: u64) -> io::Result<()> {
+    pub(in crate::store) fn prepare_tail(&mut self, time_ms: u64) -> io::Result<()> {
         self.log.prepare()?;
         let tail = self.log.tail();
         let age_ms_max =

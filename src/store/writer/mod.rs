@@ -3,8 +3,6 @@
 //! second knows that this broker is alone.
 
 mod commit;
-#[cfg(feature = "cluster")]
-pub(super) mod node;
 pub(super) mod propose;
 mod reserve;
 mod upkeep;
@@ -27,43 +25,45 @@ use propose::Barriers;
 #[cfg(feature = "cluster")]
 pub(super) use reserve::RESERVE;
 use reserve::Reserve;
+#[cfg(feature = "cluster")]
+pub(super) use upkeep::REVIEW_MS;
 
 /// How long to wait after a failure before trying again unasked.
 const RETRY_MS: u64 = 100;
 
 pub(super) struct Writer {
-    shard: Arc<Shard>,
-    disk: Arc<dyn Disk>,
+    pub(super) shard: Arc<Shard>,
+    pub(super) disk: Arc<dyn Disk>,
     settings: Settings,
-    log: Log,
+    pub(super) log: Log,
     reader: Reader,
     reserve: Reserve,
     barriers: Barriers,
-    saved: Saved,
+    pub(super) saved: Saved,
     /// Settlements that could not be written yet.
     unsettled: Vec<Proposal>,
-    effects: Effects,
+    pub(super) effects: Effects,
     /// When retention is next looked at.
-    review_ms: u64,
+    pub(super) review_ms: u64,
     /// No upkeep before this, because the last failed.
     retry_ms: u64,
     /// The last entry at which nothing could be removed to make room.
-    nothing_to_free_at: Option<u64>,
+    pub(super) nothing_to_free_at: Option<u64>,
     /// The first indexes of segments that cannot be thinned, because they are damaged.
-    damaged: Vec<u64>,
+    pub(super) damaged: Vec<u64>,
     /// The failure last logged, so that one that lasts takes one line.
-    trouble: Option<String>,
+    pub(super) trouble: Option<String>,
     /// `None` for a broker that is alone.
-    role: Option<Role>,
+    pub(super) role: Option<Role>,
 }
 
 /// In a cluster, upkeep can neither commit nor purge by itself. It asks.
-struct Role {
-    leading: bool,
+pub(super) struct Role {
+    pub(super) leading: bool,
     /// The one command that upkeep waits for.
-    asked: Option<Command>,
+    pub(super) asked: Option<Command>,
     /// The index up to which retention would like the log purged.
-    purge_wanted: u64,
+    pub(super) purge_wanted: u64,
 }
 
 /// A command on its way into the log, or a request that was refused and waits for its turn to be
@@ -101,7 +101,11 @@ impl Writer {
         Writer::open_through(disk, settings, 0)
     }
 
-    fn open_through(disk: Arc<dyn Disk>, settings: Settings, committed: u64) -> io::Result<Writer> {
+    pub(super) fn open_through(
+        disk: Arc<dyn Disk>,
+        settings: Settings,
+        committed: u64,
+    ) -> io::Result<Writer> {
         let (shard, log, saved) =
             Shard::recover(&disk, settings.fitted_segment_bytes(), committed)?;
         Ok(Writer {
@@ -211,7 +215,7 @@ impl Writer {
         events
     }
 
-    fn report(&mut self, trouble: String) {
+    pub(super) fn report(&mut self, trouble: String) {
         if self.trouble.as_ref() != Some(&trouble) {
             log::warn!("{trouble}");
             self.trouble = Some(trouble);

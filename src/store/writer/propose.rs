@@ -76,7 +76,7 @@ impl Writer {
         }
     }
 
-    pub(super) fn refusal_for(&mut self, error: &io::Error) -> Refusal {
+    pub(in crate::store) fn refusal_for(&mut self, error: &io::Error) -> Refusal {
         if is_full(error) {
             return self.full("the broker's disk is full", "free some of the disk");
         }
@@ -112,7 +112,7 @@ impl Writer {
     }
 
     /// `taken` is what earlier appends of this commit have taken, or why nothing more fits.
-    pub(super) fn take_room(
+    pub(in crate::store) fn take_room(
         &mut self,
         bytes: u64,
         taken: &mut Option<Result<u64, Refusal>>,

@@ -35,7 +35,7 @@ impl Writer {
     }
 
     /// Tries again with more and more of the reserve given up, while the disk is full.
-    pub(super) fn with_reserve<T>(
+    pub(in crate::store) fn with_reserve<T>(
         &mut self,
         attempt: impl FnMut(&mut Writer) -> io::Result<T>,
     ) -> io::Result<T> {

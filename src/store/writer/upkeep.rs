@@ -15,7 +15,7 @@ use crate::store::snapshot::{self, Manifest};
 use crate::store::state::{Adoption, Command, Run, Trimming};
 
 /// How soon after a change retention is looked at, and an unsynced log is synced.
-pub(super) const REVIEW_MS: u64 = 500;
+pub(in crate::store) const REVIEW_MS: u64 = 500;
 /// A segment is rewritten when no more than one in this many of its messages are held,
 const THIN_AT: u64 = 16;
 /// or this many, when publishers would otherwise be refused.
@@ -60,7 +60,7 @@ impl Writer {
 
     /// Makes room ahead of retention, from the oldest messages that nobody waits for. Returns
     /// whether it did.
-    pub(super) fn free_something(&mut self) -> bool {
+    pub(in crate::store) fn free_something(&mut self) -> bool {
         let applied = self.shard.state.read().applied().index;
         if self.nothing_to_free_at == Some(applied) {
             return false;
@@ -74,7 +74,7 @@ impl Writer {
     }
 
     /// Saves the state, and lists every segment but those `leaving`.
-    pub(super) fn snapshot(&mut self, leaving: &[Span]) -> io::Result<()> {
+    pub(in crate::store) fn snapshot(&mut self, leaving: &[Span]) -> io::Result<()> {
         self.with_reserve(|writer| writer.log.prepare())?;
         self.log.sync()?;
         let applied = self.shard.state.read().applied().index;

@@ -5,4 +5,4 @@ pub(crate) mod pem;
 mod stream;
 
 pub(crate) use certificates::Certificates;
-pub(super) use stream::Stream;
+pub(super) use stream::{Current, Sequel, Stream};

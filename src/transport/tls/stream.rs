@@ -11,8 +11,7 @@ use parking_lot::Mutex;
 use rustls::ServerConnection;
 
 use super::Certificates;
-use crate::transport::connection::{Connection, advance, send_vectored};
-use crate::transport::pools::Pools;
+use crate::transport::vectored::{advance, send_vectored};
 
 /// What a client may send for its TLS handshake. Past it, the connection is ended.
 const HANDSHAKE_BYTES_MAX: usize = 32 * 1024;
@@ -21,6 +20,19 @@ const SEALED_BYTES_MAX: usize = 64 * 1024;
 const HANDSHAKE_RECORD: u8 = 0x16;
 
 pub(crate) struct Stream(Mutex<State>);
+
+/// Gives the certificates that are in force.
+pub(crate) type Current<'a> = &'a dyn Fn() -> Option<Arc<Certificates>>;
+
+/// What input leaves for the connection to do.
+pub(crate) enum Sequel {
+    Nothing,
+    /// Write, even if nothing is queued.
+    Flush,
+    /// Send this, and end the output.
+    Refuse(Bytes),
+    Finish,
+}
 
 enum State {
     /// Nothing has come yet, and nothing is held.
@@ -44,36 +56,36 @@ impl Stream {
     }
 
     /// Decrypts all of `input` into `plain`, so that nothing is left to wait for further traffic.
-    /// Returns whether the caller now owes the connection its writing.
     pub(crate) fn open(
         &self,
-        connection: &Connection,
+        socket: &TcpStream,
         input: &[u8],
         plain: &mut Vec<u8>,
-        pools: &Pools,
-    ) -> io::Result<bool> {
+        is_ending: impl FnOnce() -> bool,
+        current: Current<'_>,
+    ) -> io::Result<Sequel> {
         let mut state = self.0.lock();
         if matches!(*state, State::Silent) {
-            if connection.is_ending() {
+            if is_ending() {
                 *state = State::Refused;
             } else if input.first() == Some(&HANDSHAKE_RECORD) {
-                *state = State::Running(Running::new(pools)?);
+                *state = State::Running(Running::new(current)?);
             } else {
                 *state = State::Refused;
-                return Ok(connection.send(tls_required()) | connection.finish());
+                return Ok(Sequel::Refuse(tls_required()));
             }
         }
-        let State::Running(running) = &mut *state else { return Ok(false) };
+        let State::Running(running) = &mut *state else { return Ok(Sequel::Nothing) };
         match running.open(input, plain) {
             Ok(()) => {
-                running.follow_reload(pools)?;
-                Ok(running.tls.wants_write() && connection.flush())
+                running.follow_reload(current)?;
+                Ok(if running.tls.wants_write() { Sequel::Flush } else { Sequel::Nothing })
             }
             Err(error) if running.tls.is_handshaking() => {
                 log::debug!("a TLS handshake failed: {error}");
-                running.say_last_words(connection.socket());
+                running.say_last_words(socket);
                 *state = State::Failed;
-                Ok(connection.finish())
+                Ok(Sequel::Finish)
             }
             Err(error) => Err(error),
         }
@@ -115,8 +127,8 @@ impl Stream {
 }
 
 impl Running {
-    fn new(pools: &Pools) -> io::Result<Box<Running>> {
-        let certificates = pools.certificates().ok_or(ErrorKind::Unsupported)?;
+    fn new(current: Current<'_>) -> io::Result<Box<Running>> {
+        let certificates = current().ok_or(ErrorKind::Unsupported)?;
         let mut tls =
             ServerConnection::new(certificates.server.clone()).map_err(io::Error::other)?;
         tls.set_buffer_limit(Some(SEALED_BYTES_MAX));
@@ -149,11 +161,11 @@ impl Running {
     }
 
     /// Checking on the next input spreads the work of a reload, and heartbeats bound the wait.
-    fn follow_reload(&mut self, pools: &Pools) -> io::Result<()> {
+    fn follow_reload(&mut self, current: Current<'_>) -> io::Result<()> {
         if !self.certificates.is_superseded() || self.tls.is_handshaking() {
             return Ok(());
         }
-        self.certificates = pools.certificates().ok_or(ErrorKind::Unsupported)?;
+        self.certificates = current().ok_or(ErrorKind::Unsupported)?;
         self.certificates.admit(self.tls.peer_certificates().unwrap_or_default()).map_err(|error| {
             io::Error::other(format!("its certificate is no longer trusted: {error}"))
         })

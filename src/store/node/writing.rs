@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-use super::{Role, Writer, upkeep};
+use super::change::Change;
+use super::identity::{self, APPLIED, Ballot, Identity};
+use super::transfer::{Capture, Incoming};
+use super::view::View;
+use super::{Applied, Logged, Members, Peer, Stamp, Voters};
 use crate::refusal::Refusal;
 use crate::store::disk::{Access, Disk, File, is_full};
 use crate::store::log::{Entry, segment_name, segments_among};
-use crate::store::node::identity::{self, APPLIED, Identity};
-use crate::store::node::{Applied, Ballot, Capture, Change, Incoming, Logged};
-use crate::store::node::{Members, Peer, Stamp, View, Voters};
 use crate::store::port::Event;
 use crate::store::settings::Settings;
 use crate::store::shard::{self, Saved};
 use crate::store::snapshot::{SNAPSHOT, Snapshot};
 use crate::store::state::{Effects, State};
+use crate::store::writer::{REVIEW_MS, Role, Writer};
 
 /// Of the entries that are read at once, to be applied.
 const READ_BYTES_MAX: usize = 1 << 20;
@@ -33,7 +35,7 @@ pub(crate) struct NodeStore {
 }
 
 impl NodeStore {
-    pub(in crate::store) fn open(
+    pub(super) fn open(
         dir: &Path,
         disk: Arc<dyn Disk>,
         settings: Settings,
@@ -91,7 +93,7 @@ impl NodeStore {
     }
 
     /// Takes the whole log for committed, as the only member of a new group may.
-    pub(in crate::store) fn apply_all(&mut self) -> io::Result<()> {
+    pub(super) fn apply_all(&mut self) -> io::Result<()> {
         let (view, end) = (self.view(), self.last_index() + 1);
         while let entries = view.entries(view.applied().0.index + 1..end, READ_BYTES_MAX)?
             && !entries.is_empty()
@@ -181,7 +183,7 @@ impl NodeStore {
         let (last, Effects { events, reshaped, .. }) = (state.applied(), std::mem::take(effects));
         drop(state);
         shard.clock.advance(last.time_ms);
-        let review_ms = shard.clock.now_ms() + upkeep::REVIEW_MS;
+        let review_ms = shard.clock.now_ms() + REVIEW_MS;
         self.writer.review_ms = self.writer.review_ms.min(review_ms);
         // Both only help a later start, so the node goes on without them.
         if let Err(error) = self.note_applied(last.index).and_then(|()| self.note_members()) {
