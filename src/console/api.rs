@@ -68,7 +68,7 @@ struct Done {
 pub(super) async fn overview(context: &Context) -> Result<Overview, Failure> {
     let started = context.started;
     let gather = move |admin: &Admin, driver: &Driver| {
-        let durables = or_none(admin.durables())?;
+        let durables = admin.durables()?;
         Ok(Overview {
             queued_bytes: admin.clients()?.iter().map(|client| client.queued_bytes).sum(),
             backlog: durables.iter().map(|durable| durable.backlog).sum(),
@@ -89,7 +89,7 @@ pub(super) fn listing<T: Serialize + 'static>(
     list: fn(&Admin) -> Result<Vec<T>, AdminError>,
 ) -> MethodRouter<Arc<Context>> {
     get(move |State(context): Shared| async move {
-        context.call(move |admin, _| Ok(Json(or_none(list(admin))?).into_response())).await
+        context.call(move |admin, _| Ok(Json(list(admin)?).into_response())).await
     })
 }
 
@@ -145,11 +145,6 @@ pub(super) fn on_dead_letters(
             Ok::<_, Failure>(Json(Done { warning: None }))
         },
     )
-}
-
-/// A broker with no store has no durables.
-fn or_none<T>(listed: Result<Vec<T>, AdminError>) -> Result<Vec<T>, AdminError> {
-    listed.or_else(|error| if error.code == Code::NoStorage { Ok(Vec::new()) } else { Err(error) })
 }
 
 /// A position has 64 bits, which a JavaScript number would round.
