@@ -46,6 +46,10 @@ impl Engine {
             (Verb::WaitDrained, Ok(key)) => return self.wait_drained(key, caller),
             // A client that is told of its drain may well stop before anyone has begun to wait.
             (Verb::WaitDrained, Err(_)) => rows(Vec::new()),
+            (Verb::Drain, Ok(key)) if call.name.is_empty() && self.federation.is_some() => {
+                self.drain(key);
+                return self.gather_drain_warnings(caller, key);
+            }
             (Verb::Drain, Ok(key)) => Ok(Answer {
                 text: self.drain(key).max(warning.unwrap_or_default()),
                 ..Answer::default()

@@ -19,6 +19,15 @@ impl Engine {
         if self.sessions[key].drain == Drain::No {
             self.set_drain(key, Drain::Draining, NoticeKind::Draining, "drain");
         }
+        let warning = self.drain_warning(key);
+        if !warning.is_empty() {
+            log::warn!("{warning}");
+        }
+        warning
+    }
+
+    /// Names a session's groups that have no active member, if there are any.
+    pub(super) fn drain_warning(&self, key: SessionKey) -> String {
         let teams = self.memberships(key).into_iter().map(|(_, group)| &self.groups[group]);
         let unserved =
             teams.filter(|team| team.dispatch.members().all(|member| member.1 != Standing::Active));
@@ -26,13 +35,11 @@ impl Engine {
         if names.is_empty() {
             return String::new();
         }
-        let warning = format!(
+        format!(
             "{:?} was the last active member of {}: new work waits until another joins",
             self.sessions[key].identity.name,
             names.join(" and ")
-        );
-        log::warn!("{warning}");
-        warning
+        )
     }
 
     pub(super) fn undrain(&mut self, key: SessionKey) {

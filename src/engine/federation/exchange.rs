@@ -37,6 +37,7 @@ impl Engine {
             Kind::PublisherStopped => self.take_publisher_stopped(&header),
             Kind::Claim => self.give_way(&header),
             Kind::Call => self.take_call(from, header.id, Datagram::decode(body)?),
+            Kind::AskWarning => self.give_drain_warning(from, &header),
             Kind::Answer => self.take_answer(from, header),
             Kind::RestartFeed => self.restart_feed(header.id),
             Kind::Unknown => {}

@@ -1,6 +1,6 @@
 //! Operators' calls that concern every node: each answers for itself, and the answers are merged.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use niobus_codec::Code;
 use niobus_codec::admin::Answer;
@@ -10,6 +10,7 @@ use super::NodeId;
 use super::relay::{self, CONTROL_LANE, Header, Kind};
 use crate::engine::{Caller, Engine};
 use crate::refusal::Refusal;
+use crate::session::SessionKey;
 
 /// Further calls are told to try again.
 const GATHERINGS_MAX: usize = 4096;
@@ -68,6 +69,37 @@ impl Engine {
         });
         self.finish_gatherings();
         None
+    }
+
+    /// Answers a client that has drained itself. Only its members' homes know if it was the last.
+    pub(in crate::engine) fn gather_drain_warnings(&mut self, caller: Caller, key: SessionKey) {
+        let Some(federation) =
+            self.federation.as_mut().filter(|known| known.gatherings.len() < GATHERINGS_MAX)
+        else {
+            return self.respond(caller, Ok(Answer::default()));
+        };
+        let session = &self.sessions[key];
+        let bridges = session.queues.values().filter_map(|queue| federation.bridges.get(queue));
+        let uplinks =
+            bridges.filter(|bridge| bridge.is_member()).flat_map(|bridge| &bridge.uplinks);
+        let homes: BTreeSet<_> = uplinks.map(|uplink| uplink.node).collect();
+        let (id, name) = (federation.next_id(), session.identity.name.to_string());
+        // The drain holds even if no home answers.
+        let (awaited, outcomes) = (homes.iter().copied().collect(), vec![Ok(Answer::default())]);
+        federation.gatherings.insert(id, Gathering { caller, awaited, outcomes });
+        let question = Header { name, ..Header::of(Kind::AskWarning, id) };
+        homes.into_iter().for_each(|home| self.relay(home, CONTROL_LANE, &question, None));
+        self.finish_gatherings();
+    }
+
+    pub(super) fn give_drain_warning(&mut self, from: NodeId, question: &Header) {
+        // Another user may have this client's name on another node.
+        let is_askers = |key: &SessionKey| {
+            self.sessions[*key].shadow.as_ref().is_some_and(|shadow| shadow.node == from)
+        };
+        let shadows = self.shadows_named(&question.name).into_iter().filter(is_askers);
+        let text = shadows.map(|shadow| self.drain_warning(shadow)).max().unwrap_or_default();
+        self.answer_peer(from, question.id, Ok(Answer { text, ..Answer::default() }));
     }
 
     pub(super) fn take_call(&mut self, from: NodeId, id: u64, datagram: Datagram<'_>) {

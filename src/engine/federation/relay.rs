@@ -43,6 +43,8 @@ niobus_codec::numbered! {
         12 Answer,
         /// The durable `id` has pending messages that its feed has passed.
         13 RestartFeed,
+        /// The sender's client `name` has drained itself. The Answer's text is its warning.
+        14 AskWarning,
     }
 }
 

@@ -182,6 +182,24 @@ fn a_clients_own_drain_is_never_put_to_other_nodes_by_name() {
 }
 
 #[test]
+fn a_client_that_drains_itself_is_warned_only_if_it_was_the_last() {
+    for nodes in [[0, 1], [1, 0], [1, 2]] {
+        let mut cluster = Cluster::new(|_| {});
+        let members = nodes.map(|node| (node, cluster.member(node, &format!("m{node}"))));
+        let warned = members.map(|(node, member)| {
+            let call =
+                niobus_codec::datagram::Call { id: 9, verb: Verb::Drain, ..Default::default() };
+            cluster.on(node, |sim| sim.send(member, Datagram::Call(call)));
+            cluster.nodes[node].peers[member].control().find_map(|datagram| match datagram {
+                Datagram::Done(done) if done.id == 9 => Some(done.text.contains("last active")),
+                _ => None,
+            })
+        });
+        assert_eq!(warned, [Some(false), Some(true)]);
+    }
+}
+
+#[test]
 fn a_lost_node_is_a_gap_and_its_groups_go_on_elsewhere() {
     let mut cluster = Cluster::new(|_| {});
     let (publisher, plain, member) = (
