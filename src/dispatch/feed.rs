@@ -26,6 +26,8 @@ const READ_BYTES: usize = 512 * 1024;
 const READ_MESSAGES_MAX: u32 = 4096;
 /// Reading pauses while this many messages wait for an ack or a retry.
 const UNACKED_MAX: usize = 200_000;
+/// Likewise while this many runs of acks and failures wait for the store to take them.
+const UNSETTLED_MAX: usize = 16_384;
 /// With more keys open, a key sticks to its member only while it has a message out.
 const OPEN_KEYS_MAX: usize = 100_000;
 /// The least time between two looks at all deadlines.
@@ -119,7 +121,10 @@ impl Feed {
             self.wake_by(group.now() + STUCK_TIME);
             return None;
         }
-        if group.all_queued_bytes() >= 2 * READ_BYTES || self.unacked.len() >= UNACKED_MAX {
+        if group.all_queued_bytes() >= 2 * READ_BYTES
+            || self.unacked.len() >= UNACKED_MAX
+            || self.settle.entries() >= UNSETTLED_MAX
+        {
             return None;
         }
         let (shard, after) = self.scans.begin()?;

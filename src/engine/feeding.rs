@@ -11,6 +11,9 @@ use crate::refusal::Refusal;
 use crate::session::GroupKey;
 use crate::store::{DurableId, Fetch, Fetched, Request, Settle};
 
+/// With this many of a durable's settlements under way, its feed gathers what follows into one.
+pub(super) const SETTLES_MAX: usize = 64;
+
 impl Engine {
     pub(super) fn list_feed(&mut self, key: GroupKey) {
         if let Some(fed) = &mut self.groups[key].fed
@@ -46,9 +49,26 @@ impl Engine {
                 continue;
             };
             fed.listed = false;
-            let (id, settle) = (fed.durable, fed.feed.take_settle());
-            self.submit_settle(id, settle);
+            let Some(storage) = &mut self.storage else { continue };
+            let id = fed.durable;
+            if storage.durables.get(&id).is_some_and(|own| own.settles_under_way >= SETTLES_MAX) {
+                storage.withholding.insert(id);
+            } else {
+                let settle = fed.feed.take_settle();
+                self.submit_settle(id, settle);
+            }
             self.fetch_for_feed(key);
+        }
+    }
+
+    /// Gives the store every settlement, however many are under way, so that a call follows them.
+    pub(super) fn settle_all(&mut self) {
+        self.serve_feeds();
+        let withholding = self.storage.as_mut().map(|own| std::mem::take(&mut own.withholding));
+        for id in withholding.into_iter().flatten() {
+            let fed = self.durables_team(id).and_then(|key| self.groups[key].fed.as_mut());
+            let settle = fed.and_then(|fed| fed.feed.take_settle());
+            self.submit_settle(id, settle);
         }
     }
 

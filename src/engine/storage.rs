@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use niobus_codec::Code;
 use niobus_codec::datagram::Subscribe;
 use niobus_codec::record::Record;
@@ -32,6 +32,8 @@ pub(super) struct Storage {
     collectors: Router<DurableId>,
     /// Durables again, and replays: all who read stored messages.
     pub(super) readers: Router<Reader>,
+    /// Durables whose feeds may be keeping a settlement back.
+    pub(super) withholding: HashSet<DurableId>,
     /// Scratch for one look-up in `collectors`.
     found: Vec<DurableId>,
     requests: Vec<(Ticket, Request)>,
@@ -142,6 +144,7 @@ impl Storage {
         let durable = self.durables.remove(&id)?;
         self.collectors.remove(&durable.selector, id);
         self.readers.remove(&durable.selector, Reader::Durable(id));
+        self.withholding.remove(&id);
         self.by_name.remove(&durable.spec.name);
         Some(durable)
     }
@@ -156,6 +159,7 @@ impl Engine {
             by_name: HashMap::default(),
             collectors: Router::new(),
             readers: Router::new(),
+            withholding: HashSet::default(),
             found: Vec::new(),
             requests: Vec::new(),
             purposes: HashMap::default(),

@@ -45,7 +45,7 @@ impl Engine {
         };
         match self.check_room_for_call() {
             Ok(()) => {
-                self.serve_feeds();
+                self.settle_all();
                 if let (Verb::AwaitAcks, Caller::Session(session, _)) = (call.verb, &caller) {
                     self.store_relayed_acks_of(*session);
                 }

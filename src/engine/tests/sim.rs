@@ -111,8 +111,8 @@ impl Peer {
         while !runs.is_empty() {
             let Run { subscription, count, mut records, fields } = Run::take(&mut runs).unwrap();
             let marks = Marks::read_fields(fields).unwrap();
-            for _ in 0..count {
-                let start = records;
+            for index in 0..count {
+                let (start, marks) = (records, marks.after(index));
                 let body = Record::take(&mut records).unwrap().body;
                 let body = String::from_utf8_lossy(body).trim_end().into();
                 let record = start[..start.len() - records.len()].into();

@@ -1,11 +1,12 @@
 //! The engine in front of a slow store.
 
 use niobus_codec::Code;
-use niobus_codec::datagram::{Datagram, Unsubscribe};
+use niobus_codec::datagram::{Ack, Call, Datagram, Span, Unsubscribe, Verb};
 use niobus_codec::record::Envelope;
 
-use super::scripted_store::ScriptedStore;
-use super::sim::Sim;
+use super::scripted_store::{DURABLE, ScriptedStore};
+use super::sim::{Got, Sim};
+use crate::engine::feeding::SETTLES_MAX;
 use crate::engine::storage::CALLS_MAX;
 use crate::refusal::Refusal;
 use crate::store::{Answer, Event, Outcome, Placed, Ticket};
@@ -67,4 +68,39 @@ fn a_stored_message_is_delivered_though_the_root_has_refused_its_value() {
     let outcome = Ok(Answer::AppendedOnly(placed, Refusal::new(Code::StoreFailed, "")));
     assert_eq!(answer(&mut sim, client, ticket, outcome), 1);
     assert_eq!(sim.consume_all(live), ["value"]);
+}
+
+/// A member acknowledges many messages, one at a time, while the store answers only reads.
+fn ack_while_writes_hang() -> (Sim, ScriptedStore, usize) {
+    let mut sim = Sim::new(|_| {});
+    let mut store = ScriptedStore::attach(&mut sim);
+    let member = sim.join("");
+    sim.subscribe_with(member, DURABLE, |subscribe| subscribe.durable = DURABLE.into());
+    (0..3 * SETTLES_MAX).for_each(|number| sim.publish(member, DURABLE, number));
+    store.catch_up(&mut sim);
+    while let Some(Got::Message(message)) = sim.consume(member) {
+        let spans = vec![Span { first: message.marks.position.unwrap(), count: 1 }];
+        sim.send(member, Datagram::Ack(Ack { subscription: 1, spans }));
+    }
+    store.work(&mut sim, false);
+    assert_eq!(store.pending.len(), 2 * SETTLES_MAX, "the rest are kept back");
+    (sim, store, member)
+}
+
+#[test]
+fn acks_for_a_store_that_hangs_are_kept_back_until_it_answers() {
+    let (mut sim, mut store, _) = ack_while_writes_hang();
+    store.catch_up(&mut sim);
+    assert!(store.pending.is_empty());
+}
+
+#[test]
+fn a_flush_or_the_last_members_leaving_submits_the_acks_that_were_kept_back() {
+    let flush = Datagram::Call(Call { id: 9, verb: Verb::AwaitAcks, ..Call::default() });
+    for last_word in [flush, Datagram::Unsubscribe(Unsubscribe { id: 1 })] {
+        let (mut sim, mut store, member) = ack_while_writes_hang();
+        sim.send(member, last_word);
+        store.work(&mut sim, false);
+        assert!(store.pending.is_empty());
+    }
 }
