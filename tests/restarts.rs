@@ -13,9 +13,12 @@ const PATIENCE: Duration = Duration::from_secs(30);
 fn five_hundred_starts_leave_nothing_behind() {
     let baseline = threads_and_descriptors();
     let mut address = "127.0.0.1:0".parse().unwrap();
+    let data = tempfile::tempdir().unwrap();
     for round in 0..500 {
-        // Each broker takes the port that the one before has just left.
-        let broker = Broker::builder().listen(address).start().unwrap();
+        // Each broker takes the port that the one before has just left, and some its directory.
+        let settings = Broker::builder().listen(address);
+        let settings = if round % 50 < 3 { settings.data_dir(data.path()) } else { settings };
+        let broker = settings.start().unwrap();
         address = broker.local_addr();
         let client = Client::connect(Options::from(address).timeout(PATIENCE)).unwrap();
         let echo = client.subscribe("echo").unwrap();

@@ -234,3 +234,21 @@ fn a_full_cluster_refuses_messages_on_every_node_until_they_are_consumed() {
         eventually("there is room", || client.publish_confirmed(&large).is_ok());
     }
 }
+
+#[test]
+fn a_wiped_node_makes_no_majority_with_one_that_is_behind() {
+    let mut nodes = three(TempDir::new().unwrap(), builder().shards(1));
+    nodes[2].stop();
+    publish(nodes[0].broker(), 0..100);
+    nodes[..2].iter_mut().for_each(Node::stop);
+    fs::remove_dir_all(nodes[1].dir.path()).unwrap();
+    nodes[1..].iter_mut().for_each(Node::start);
+
+    // Only the node that is down has the messages now.
+    let doomed = Message::new("other", "").persistent();
+    let error = client(nodes[2].broker()).publish_confirmed(doomed).unwrap_err();
+    assert_eq!(error.code(), Some(Code::StoreFailed), "{error}");
+    nodes[0].start();
+    nodes.iter().for_each(|node| node.await_voters(3));
+    nodes.iter().for_each(|node| node.expect_stored(100));
+}

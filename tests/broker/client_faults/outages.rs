@@ -128,3 +128,19 @@ fn a_buffered_message_over_the_next_brokers_limit_fails_alone() {
         assert_eq!([(); 3].map(|()| number_of(&next(&subscription))), [0, 2, 4]);
     }
 }
+
+/// Clients that kept step would all have made the same number of tries, give or take one.
+#[test]
+fn clients_that_are_cut_off_together_do_not_retry_in_step() {
+    let broker = broker();
+    let proxies = [(); 8].map(|()| Proxy::to(broker.local_addr()));
+    let _clients = proxies.each_ref().map(|proxy| {
+        Client::connect(options(proxy.address()).backoff_max(Duration::from_millis(200))).unwrap()
+    });
+    proxies.iter().for_each(Proxy::go_down);
+    eventually("they drift apart", || {
+        let mut tries = proxies.each_ref().map(Proxy::refused);
+        tries.sort_unstable();
+        tries[7] - tries[0] >= 4
+    });
+}

@@ -38,6 +38,7 @@ struct State {
     /// Draws each direction's bytes before its cut, up to the given number.
     cutter: Option<(fastrand::Rng, usize)>,
     accepted: usize,
+    refused: usize,
 }
 
 impl Proxy {
@@ -51,6 +52,7 @@ impl Proxy {
             sockets: Vec::new(),
             cutter: None,
             accepted: 0,
+            refused: 0,
         };
         let shared = Arc::new(Shared { state: Mutex::new(state), changed: Condvar::new() });
         let proxy = Proxy { address: listener.local_addr().unwrap(), shared: shared.clone() };
@@ -65,6 +67,11 @@ impl Proxy {
     /// How many connections have been passed on.
     pub(crate) fn accepted(&self) -> usize {
         self.shared.state.lock().unwrap().accepted
+    }
+
+    /// How many have been closed while it was down.
+    pub(crate) fn refused(&self) -> usize {
+        self.shared.state.lock().unwrap().refused
     }
 
     pub(crate) fn set_flows(&self, to_broker: Flow, from_broker: Flow) {
@@ -117,6 +124,7 @@ fn accept(listener: &TcpListener, shared: &Arc<Shared>) {
         if state.stopped {
             return;
         }
+        state.refused += usize::from(state.refusing);
         let far = (!state.refusing).then(|| TcpStream::connect(state.target).ok());
         let Some(far) = far.flatten() else { continue };
         state.accepted += 1;

@@ -44,3 +44,27 @@ fn a_zero_limit_set_in_code_refuses_the_start() {
     let error = builder().queue_max(0).start().unwrap_err();
     assert!(matches!(&error, Error::Config(text) if text.contains("`queue_max`")), "{error}");
 }
+
+#[test]
+fn a_misspelt_user_refuses_the_start_rather_than_leave_the_broker_open() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("niobus.toml");
+    for (source, key, line) in [
+        ("[users.ann]\nadmin = true\n", "users", "line 1"),
+        ("[user.ann]\npasword_hash = 'x'\n", "pasword_hash", "line 2"),
+        ("[user.ann]\nadmin = true\n", "password_hash", "line 1"),
+    ] {
+        std::fs::write(&path, source).unwrap();
+        let text = Builder::from_file(&path).unwrap_err().to_string();
+        assert!(text.contains(key) && text.contains(line), "{text}");
+    }
+}
+
+#[cfg(feature = "tls")]
+#[test]
+fn a_missing_certificate_refuses_the_start_rather_than_serve_in_the_clear() {
+    let directory = tempfile::tempdir().unwrap();
+    let absent = directory.path().join("absent.pem");
+    let text = builder().tls_cert(&absent).tls_key(&absent).start().unwrap_err().to_string();
+    assert!(text.contains("`tls_"), "{text}");
+}

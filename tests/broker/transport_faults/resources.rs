@@ -138,3 +138,26 @@ fn empty_publishes_behind_waiting_ones_take_no_memory() {
         assert!(grown < 6 << 20, "{grown}");
     });
 }
+
+#[test]
+fn late_and_missing_replies_leave_nothing_behind() {
+    alone(None, || {
+        const ROUND_BYTES: usize = 16 << 20;
+        let broker = lenient().read_workers(1).write_workers(1).start().unwrap();
+        let (asker, worker) = (client(&broker), client(&broker));
+        let requests = worker.subscribe("ask").unwrap();
+        let message = Message::new("ask", vec![1; 128 << 10]);
+        let resident = [(); 5].map(|()| {
+            for number in 0..ROUND_BYTES / (64 << 10) {
+                let reply = asker.send_request(&message).unwrap();
+                let request = next(&requests);
+                drop(reply);
+                if number % 2 == 0 {
+                    request.reply(request.body()).unwrap();
+                }
+            }
+            process::resident_bytes()
+        });
+        assert!(resident[4] < resident[1] + ROUND_BYTES, "{resident:?}");
+    });
+}
