@@ -1,4 +1,4 @@
-//! The two small files that a node has beside its log.
+//! The two small files that each of a node's stores has beside its log.
 
 use std::io::{self, ErrorKind};
 

@@ -1,4 +1,4 @@
-//! Opens a node's directory, and sets it aside if it cannot be trusted.
+//! Opens the store of a shard or of the root, and sets it aside if it cannot be trusted.
 
 use std::path::Path;
 use std::sync::Arc;

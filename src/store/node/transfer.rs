@@ -1,4 +1,4 @@
-//! Copies one node's state, and the segments that it refers to, to another in chunks.
+//! Copies one replica's state, and the segments that it refers to, to another in chunks.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Carries out the requests that change something, in three steps: `propose` decides what goes
-//! into the log, `commit` makes it safe, and `apply` feeds it to the state and answers. Only the
-//! second knows that this broker is alone.
+//! into the log, `commit` makes it safe, and `apply` feeds it to the state and answers. That is for a
+//! broker that is alone. A node's store drives the same log, reserve and upkeep from `node`.
 
 mod commit;
 pub(super) mod propose;
