@@ -102,7 +102,7 @@ impl Run<'_> {
     ) -> Result<(Histogram<u64>, Duration)> {
         let mut sending = Sending::new(self, publisher, 0);
         let mut receiving = Receiving::new(self, receiver, 0)?;
-        while self.start.elapsed() < self.workload.duration {
+        while sending.sent == 0 || self.start.elapsed() < self.workload.duration {
             sending.send_burst(None)?;
             let sent_at = Instant::now();
             while receiving.receive_batch()? == 0 {
@@ -200,7 +200,8 @@ impl<'a> Sending<'a> {
         while !window.has_ended() {
             let due = workload.rate.map(|rate| self.sent as f64 / (f64::from(rate) * share));
             let due = due.map(Duration::from_secs_f64);
-            if due.unwrap_or_default().max(start.elapsed()) >= workload.duration {
+            // On a busy machine a short run can be over before this thread has started.
+            if self.sent > 0 && due.unwrap_or_default().max(start.elapsed()) >= workload.duration {
                 break;
             }
             if let Some(early) = due.and_then(|due| due.checked_sub(start.elapsed())) {

@@ -57,3 +57,14 @@ fn a_loss_a_repeat_and_a_swap_each_fail_the_run() {
     let tail_lost = failure(Duration::from_millis(200), |n| if n < 7 { vec![n] } else { vec![] });
     assert!(tail_lost.contains("deliveries were lost"));
 }
+
+#[test]
+fn a_run_that_is_over_before_it_starts_still_delivers() {
+    let broker = niobus::Broker::builder().listen("127.0.0.1:0").start().unwrap();
+    let system = Niobus::new(broker.local_addr().into());
+    for in_flight in [None, Some(1)] {
+        let workload = Workload { in_flight, ..Workload::simple(Duration::from_nanos(1)) };
+        let outcome = Prepared::new(&system, &workload, PATIENCE).unwrap().run().unwrap();
+        assert_eq!(outcome.delivered, workload.burst());
+    }
+}
