@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use niobus_codec::fields::{self, Fields, Malformed};
 
 use super::disk::{self, Access, Disk, damage};
-use super::log::{FORMAT, Span, Stamp, check_format};
+use super::log::{FORMAT, NUMBERS_END, Span, Stamp, check_format};
 use super::state::{Image, State};
 
 pub(super) const SNAPSHOT: &str = "snapshot";
@@ -29,6 +29,16 @@ impl Manifest {
 
     pub(super) fn purge_point(&self) -> Stamp {
         Stamp { index: self.purged, term: self.purged_term, leader: self.purged_leader, time_ms: 0 }
+    }
+
+    fn is_possible(&self) -> bool {
+        let in_order = |first, end| [1, first, end, NUMBERS_END].is_sorted();
+        self.purged < NUMBERS_END
+            && self.segments.is_sorted_by(|a, b| a.first_index < b.first_index)
+            && self.segments.iter().all(|span| {
+                in_order(span.first_index, span.end_index)
+                    && in_order(span.first_sequence, span.end_sequence)
+            })
     }
 }
 
@@ -81,5 +91,10 @@ pub(super) fn unreadable(what: &str, Malformed(why): Malformed) -> io::Error {
 fn parse(mut body: &[u8]) -> Result<(Manifest, State), Malformed> {
     let listed_bytes = fields::take_u32(&mut body)?;
     let manifest = Manifest::read_fields(fields::take(&mut body, listed_bytes as usize)?)?;
-    Ok((manifest, State::restore(Image::read_fields(body)?)?))
+    let image = Image::read_fields(body)?;
+    let end_sequence = manifest.segments.last().map_or(1, |span| span.end_sequence);
+    if !manifest.is_possible() || image.next_sequence > end_sequence {
+        return Err(Malformed("its list of segments is impossible"));
+    }
+    Ok((manifest, State::restore(image)?))
 }

@@ -77,8 +77,9 @@ fn open(dir: &TempDir) -> NodeStore {
 }
 
 fn append(first: u64) -> Append {
-    let records = bytes::Bytes::new();
-    Append { producer: [1; 16], first, count: 1, awaited_from: 0, round: 0, records }
+    let mut record = Vec::new();
+    niobus_codec::record::Record { topic: b"a", fields: &[], body: &[] }.put(&mut record);
+    Append { producer: [1; 16], first, count: 1, awaited_from: 0, round: 0, records: record.into() }
 }
 
 fn log(store: &mut NodeStore, changes: Vec<Change>) -> Vec<Logged> {

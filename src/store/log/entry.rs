@@ -8,6 +8,9 @@ use crate::store::disk::damage;
 pub(in crate::store) const FORMAT: u32 = 1;
 pub(in crate::store) const ENTRY_HEADER_BYTES: usize = 64;
 pub(super) const SEGMENT_HEADER_BYTES: u64 = 40;
+/// Indexes, sequence numbers and times lie below this. Whatever reads one from a file checks that,
+/// so no sum of them can overflow.
+pub(in crate::store) const NUMBERS_END: u64 = 1 << 48;
 const MAGIC: &[u8; 8] = b"niobuslg";
 
 niobus_codec::structures! {
@@ -85,11 +88,14 @@ impl EntryHeader {
         }
         let [index, term, leader, time_ms, first] =
             [24, 32, 40, 48, 56].map(|at| u64_at(bytes, at));
-        Some(EntryHeader {
-            body_crc: u32_at(bytes, 4),
-            command_bytes: u32_at(bytes, 8),
-            records_bytes: u32_at(bytes, 12),
-            count: u32_at(bytes, 16),
+        let [body_crc, command_bytes, records_bytes, count] =
+            [4, 8, 12, 16].map(|at| u32_at(bytes, at));
+        let possible = index.max(time_ms).max(first) < NUMBERS_END && count <= records_bytes;
+        possible.then_some(EntryHeader {
+            body_crc,
+            command_bytes,
+            records_bytes,
+            count,
             synced,
             stamp: Stamp { index, term, leader, time_ms },
             first,

@@ -20,7 +20,7 @@ use super::disk::{self, Access, DRAFT, File, damage};
 use catalog::Segment;
 pub(super) use catalog::{Catalog, Span, segment_name, segments_among};
 pub(crate) use entry::Stamp;
-pub(super) use entry::{ENTRY_HEADER_BYTES, Entry, FORMAT, check_format};
+pub(super) use entry::{ENTRY_HEADER_BYTES, Entry, FORMAT, NUMBERS_END, check_format};
 use entry::{SEGMENT_HEADER_BYTES, SegmentHeader};
 pub(super) use reader::{Message, Reader, Reading};
 pub(super) use scan::{Scanner, Step};

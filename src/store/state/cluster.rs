@@ -109,7 +109,7 @@ impl State {
     }
 
     pub(super) fn set_plan(&mut self, plan: Plan) -> Result<(), Refusal> {
-        if plan.version != self.plan.version + 1 {
+        if Some(plan.version) != self.plan.version.checked_add(1) {
             return Err(Refusal::new(Code::StoreFailed, "the cluster is changing: try again"));
         }
         self.plan = plan;

@@ -121,7 +121,7 @@ impl State {
     pub(super) fn adopt(&mut self, adoption: &Adoption, effects: &mut Effects) {
         let mut matched = Positions::new();
         for run in &adoption.matched {
-            matched.insert_range(run.range());
+            matched.insert_range(run.first..run.range().end.min(self.next_sequence));
         }
         // Some may have gone between the search and this entry.
         if matched.min().is_some_and(|first| first < self.floor) {

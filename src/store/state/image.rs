@@ -11,7 +11,7 @@ use super::producers::{Place, Producer};
 use super::{Durable, Retained, State};
 use crate::routing::Selector;
 use crate::store::layout::Layout;
-use crate::store::log::Stamp;
+use crate::store::log::{NUMBERS_END, Stamp};
 use crate::store::positions::Positions;
 
 structures! {
@@ -105,6 +105,9 @@ impl State {
     }
 
     pub(in crate::store) fn restore(image: Image) -> Result<State, Malformed> {
+        if !image.is_possible() {
+            return Err(Malformed("its numbers are impossible"));
+        }
         let mut state = State {
             applied: image.applied,
             next_sequence: image.next_sequence,
@@ -156,6 +159,29 @@ impl State {
             );
         }
         Ok(state)
+    }
+}
+
+impl Image {
+    /// Whether it keeps to the bounds and the order that the state's arithmetic relies on.
+    fn is_possible(&self) -> bool {
+        let Stamp { index, time_ms, .. } = self.applied;
+        let held = self.durables.iter().flat_map(|durable| [&durable.pending, &durable.dead]);
+        let mut sets =
+            held.chain(self.expiring.iter().map(|set| &set.sequences)).chain([&self.void]);
+        index.max(time_ms).max(self.id_base) < NUMBERS_END
+            && [1, self.floor, self.next_sequence, NUMBERS_END].is_sorted()
+            && sets.all(|Set(set)| set.max().is_none_or(|last| last < self.next_sequence))
+            && self.producers.iter().all(ProducerImage::is_possible)
+    }
+}
+
+impl ProducerImage {
+    fn is_possible(&self) -> bool {
+        let borders = self.gaps.iter().map(Run::range).flat_map(|gap| [gap.start, gap.end]);
+        borders.chain([self.next]).is_sorted()
+            && self.gaps.iter().all(|gap| !gap.range().is_empty())
+            && self.places.iter().all(|place| place.sequence.max(place.count) < NUMBERS_END)
     }
 }
 

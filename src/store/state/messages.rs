@@ -90,6 +90,12 @@ impl State {
         self.forget(self.all_existing() - found);
     }
 
+    /// For salvage: goes on at `sequence`, as if retention had removed all before it.
+    pub(in crate::store) fn skip_to(&mut self, sequence: u64) {
+        self.next_sequence = sequence;
+        self.trim(sequence);
+    }
+
     /// `origin` is where a shard has the retained message of which the root is told.
     pub(super) fn append(
         &mut self,

@@ -130,6 +130,9 @@ impl State {
     ) -> Result<Outcome, Malformed> {
         let (turn, command) = Turn::split(entry.command)?;
         let command = Command::parse(command)?;
+        if entry.first < self.next_sequence {
+            return Err(Malformed("its positions are taken"));
+        }
         self.applied = entry.stamp;
         self.next_sequence = entry.sequences().end;
         if turn.is_some_and(|turn| self.streams.take(turn, entry.stamp.index) != Standing::Due) {

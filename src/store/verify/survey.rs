@@ -19,6 +19,8 @@ use crate::store::state::{Effects, State};
 const FINDINGS_MAX: usize = 100;
 /// The end of a damaged log may be lost without a trace, and its positions must not be used again.
 const SALVAGE_SKIP: u64 = 1 << 24;
+/// Lost positions are kept in sets, which take a few megabytes for this many.
+const LOST_MAX: u64 = 1 << 32;
 
 /// What [`verify`](crate::verify) or [`salvage`](crate::salvage) found.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -48,7 +50,7 @@ struct Survey {
     next: (u64, u64),
 }
 
-#[cfg(any(test, feature = "cluster"))]
+#[cfg(any(test, fuzzing, feature = "cluster"))]
 pub(in crate::store) fn examine(
     source: &dyn Disk,
     target: Option<&dyn Disk>,
@@ -168,6 +170,16 @@ impl Survey {
         let applied = self.state.applied().index;
         if entry.stamp.index > applied + 1 {
             self.note_lost_entries(entry.stamp.index);
+        }
+        if entry.first > self.state.next_sequence()
+            && entry.first - self.state.floor() > self.found.len() + LOST_MAX
+        {
+            self.findings.push(format!(
+                "over {LOST_MAX} messages before position {} are lost or were removed: of the \
+                 others before it, only those that a durable holds are kept",
+                self.state.position(entry.first)
+            ));
+            self.state.skip_to(entry.first);
         }
         // Without a snapshot, a sparse segment can have several entries with one index.
         if entry.stamp.index > applied || entry.sequences().end > self.state.next_sequence() {
