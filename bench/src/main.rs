@@ -2,7 +2,7 @@
 //!
 //! `run` drives any `system` with a `workload`, and checks each message's `stamp`. `load` does
 //! that once, and `compare` does it many times against each `server` process. `cluster`
-//! measures three such processes together.
+//! measures three such processes together, and `soak` watches one for leaks.
 
 mod certificate;
 mod cluster;
@@ -10,6 +10,7 @@ mod compare;
 mod load;
 mod run;
 mod server;
+mod soak;
 mod stamp;
 mod stored;
 mod study;
@@ -45,6 +46,8 @@ enum Command {
     Shards(cluster::scaling::Args),
     /// Measure one feature beside niobus without it
     Study(study::Args),
+    /// Run a long mixed load, and fail if memory or descriptors grow
+    Soak(soak::Args),
     /// Run a broker until standard input closes
     #[command(hide = true)]
     Broker { config: std::path::PathBuf },
@@ -69,6 +72,7 @@ fn run(cli: Cli) -> Result<String> {
         Some(Command::Cluster(args)) => cluster::run(&args),
         Some(Command::Shards(args)) => cluster::scaling::run(&args),
         Some(Command::Study(args)) => study::run(&args),
+        Some(Command::Soak(args)) => soak::run(&args),
         Some(Command::Broker { config }) => {
             let broker = niobus::Builder::from_file(config)?.start()?;
             io::copy(&mut io::stdin(), &mut io::sink())?;

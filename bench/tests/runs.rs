@@ -89,3 +89,13 @@ fn a_cluster_is_loaded_and_heals_between_kills() {
     assert!(ours["confirmed_per_second"][0].as_f64().unwrap() > 0.0);
     assert_eq!(ours["failover_ms"].as_array().unwrap().len(), 2);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_short_soak_passes_its_own_checks_and_does_not_judge_growth() {
+    let folder = tempfile::tempdir().unwrap();
+    let output = bench("soak --duration 4s").env("TMPDIR", folder.path()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(!report.starts_with("0 live") && report.contains("too short to judge"), "{report}");
+}
