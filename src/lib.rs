@@ -65,6 +65,8 @@ mod dispatch;
 mod driver;
 mod engine;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod key;
 #[cfg(feature = "console")]
 mod local;

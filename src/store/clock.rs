@@ -32,7 +32,7 @@ impl Clock {
         }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub(super) fn skip(&self, ms: u64) {
         self.0.lock().1 += ms;
     }

@@ -30,8 +30,8 @@ mod settle;
 mod shard;
 mod snapshot;
 mod state;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod tests;
 mod threads;
 mod verify;
 mod writer;

@@ -27,6 +27,7 @@ pub(super) struct Platter {
     pub(super) reads_fail: bool,
     pub(super) bytes_read: usize,
     /// If set, gains what a power cut would leave before each change.
+    #[cfg(test)]
     pub(super) cuts: Option<(fastrand::Rng, Vec<FakeDisk>)>,
 }
 
@@ -105,6 +106,7 @@ impl Platter {
     }
 
     fn change(&mut self) -> io::Result<()> {
+        #[cfg(test)]
         if let Some((mut random, mut cuts)) = self.cuts.take() {
             let chance = [0, 5, 5, 9][random.usize(..4)];
             cuts.push(self.remains(&mut || random.u8(..10) < chance));

@@ -11,7 +11,7 @@ use super::shard::explain;
 use super::snapshot::SNAPSHOT;
 use crate::error::Error;
 pub use survey::Verified;
-#[cfg(any(test, feature = "cluster"))]
+#[cfg(any(test, fuzzing, feature = "cluster"))]
 pub(super) use survey::examine;
 use survey::{Census, survey};
 
