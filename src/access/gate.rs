@@ -108,14 +108,19 @@ pub(crate) fn hash_password(password: &str) -> Result<String, String> {
 }
 
 pub(super) fn check_hash(hash: &str) -> Result<(), String> {
-    let usable = PasswordHash::new(hash).is_ok_and(|hash| {
-        let affordable =
-            Params::try_from(&hash).is_ok_and(|params| params.m_cost() <= HASH_MEMORY_KIB_MAX);
-        affordable && Algorithm::try_from(hash.algorithm).is_ok() && hash.hash.is_some()
-    });
-    usable
-        .then_some(())
-        .ok_or_else(|| "this is not an Argon2 hash: make one with `niobus passwd`".into())
+    let is_argon2 = |hash: &PasswordHash<'_>| {
+        Algorithm::try_from(hash.algorithm).is_ok() && hash.hash.is_some()
+    };
+    let params = PasswordHash::new(hash)
+        .ok()
+        .filter(is_argon2)
+        .and_then(|hash| Params::try_from(&hash).ok());
+    let cause = match params {
+        Some(params) if params.m_cost() <= HASH_MEMORY_KIB_MAX => return Ok(()),
+        Some(_) => "this hash takes too much memory to check",
+        None => "this is not an Argon2 hash",
+    };
+    Err(format!("{cause}: make one with `niobus passwd`"))
 }
 
 pub(super) fn digest(key: &Secret, bytes: &[u8]) -> Secret {
