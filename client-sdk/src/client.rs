@@ -34,15 +34,17 @@ use crate::subscription::Subscription;
 /// The session closes with [`Client::close`], or when the last clone, subscription and pending
 /// answer are dropped. That flushes for up to 5 s, but can only log a failure.
 ///
-/// ```no_run
+/// ```
 /// # use niobus_client::{Client, Message};
-/// # fn main() -> niobus_client::Result<()> {
-/// let client = Client::connect("niobus://a:7411,b:7411?name=billing")?;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let data = tempfile::tempdir()?;
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").data_dir(data.path()).start()?;
+/// # let address = broker.local_addr();
+/// let client = Client::connect(format!("niobus://{address}?name=billing"))?;
 /// let receipt = client.publish_confirmed(Message::new("orders.new", "2 lamps").persistent())?;
 /// assert!(receipt.is_stored());
-/// let price = client.request(Message::new("prices.get", "lamp"))?;
-/// println!("{:?}", price.property("cents"));
-/// client.close()
+/// client.close()?;
+/// # Ok(())
 /// # }
 /// ```
 #[derive(Clone)]

@@ -18,17 +18,22 @@ use crate::message::Message;
 /// It shares a buffer with the messages that came with it, so copy the body out of one that is to
 /// be kept for long.
 ///
-/// ```no_run
-/// # use niobus_client::{Client, Subscribe};
+/// ```
+/// # use niobus_client::{Client, Message, Subscribe};
 /// # use std::time::Duration;
-/// # fn main() -> niobus_client::Result<()> {
-/// # let client = Client::connect("127.0.0.1:7411")?;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let data = tempfile::tempdir()?;
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").data_dir(data.path()).start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// # let ledger = data.path().join("last-order");
 /// let orders = client.subscribe(Subscribe::to("orders.>").durable("billing"))?;
+/// # client.publish(Message::new("orders.new", "2 lamps"))?;
 /// let order = orders.recv()?;
-/// match std::fs::write("last-order", order.body()) {
-///     Ok(()) => order.ack(),
-///     Err(error) => order.nack(Duration::from_secs(1), &error.to_string()),
+/// match std::fs::write(ledger, order.body()) {
+///     Ok(()) => order.ack()?,
+///     Err(error) => order.nack(Duration::from_secs(1), &error.to_string())?,
 /// }
+/// # Ok(())
 /// # }
 /// ```
 #[derive(Clone)]

@@ -1,14 +1,18 @@
 //! A blocking client for the niobus broker, on `std::net` with no async runtime.
 //!
-//! ```no_run
+//! ```
 //! use niobus_client::{Client, Message};
 //!
-//! # fn main() -> niobus_client::Result<()> {
-//! let client = Client::connect("127.0.0.1:7411")?;
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let data = tempfile::tempdir()?;
+//! # let broker = niobus::Broker::builder().listen("127.0.0.1:0").data_dir(data.path()).start()?;
+//! # let address = broker.local_addr();
+//! let client = Client::connect(address)?; // Or text, such as "127.0.0.1:7411".
 //! let weather = client.subscribe("weather.>")?;
 //! client.publish(Message::new("weather.JFK", "gusty").with_property("wind_gust", 41.4))?;
-//! println!("{}", weather.recv()?.topic());
-//! client.close()
+//! assert_eq!(weather.recv()?.topic(), "weather.JFK");
+//! client.close()?;
+//! # Ok(())
 //! # }
 //! ```
 //!

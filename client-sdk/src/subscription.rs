@@ -17,14 +17,20 @@ use crate::link::Haste;
 /// Where messages were missed, receiving fails once with [`Error::Gap`], and then goes on.
 /// Threads may share a subscription: each message goes to one of them.
 ///
-/// ```no_run
-/// # fn main() -> niobus_client::Result<()> {
-/// # let client = niobus_client::Client::connect("127.0.0.1:7411")?;
-/// for message in &client.subscribe("weather.>")? {
+/// ```
+/// # use niobus_client::{Client, Message};
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let data = tempfile::tempdir()?;
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").data_dir(data.path()).start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// # client.publish_confirmed(Message::new("weather.JFK", "gusty").retain())?;
+/// let weather = client.subscribe("weather.>")?;
+/// for message in &weather {
 ///     match message {
 ///         Ok(message) => println!("{}", message.topic()),
 ///         Err(gap_or_end) => eprintln!("{gap_or_end}"),
 ///     }
+/// #   break;
 /// }
 /// # Ok(())
 /// # }
