@@ -1,4 +1,4 @@
-//! Logins that wait for their check. The limit on handshakes bounds them.
+//! Logins that wait for their check.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;

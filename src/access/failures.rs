@@ -7,6 +7,8 @@ use foldhash::HashMap;
 
 /// With more, those whose failures are forgiven soonest are forgotten.
 const ENTRIES_MAX: usize = 16_384;
+/// Longer names that start alike share their failures.
+const USER_CHARS_MAX: usize = 128;
 /// How many failures are free, and how long each then takes to be forgiven. One client with a
 /// wrong password should not lock out the other users at its address, so those have more.
 const FOR_ONE_USER: (u32, Duration) = (5, Duration::from_secs(2));
@@ -46,7 +48,7 @@ fn accounts(address: IpAddr, user: &str) -> [Account; 2] {
         IpAddr::V6(six) => IpAddr::V6((six.to_bits() >> 64 << 64).into()),
         four => four,
     };
-    let user = user.chars().take(128).collect();
+    let user = user.chars().take(USER_CHARS_MAX).collect();
     [((address, Some(user)), FOR_ONE_USER), ((address, None), FOR_ONE_ADDRESS)]
 }
 

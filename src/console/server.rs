@@ -29,6 +29,9 @@ const CONNECTIONS_MAX: usize = 256;
 /// For a request's headers, and for the idle time before them. Then the connection is closed.
 const HEADER_TIME_MAX: Duration = Duration::from_secs(10);
 const HEADER_BYTES_MAX: usize = 32 * 1024;
+/// A peer that has stopped reading gives up its place after this long.
+#[cfg(target_os = "linux")]
+const UNREAD_TIME_MAX: Duration = Duration::from_secs(30);
 /// After a failed accept, which usually means that descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(500);
 const THREAD_NAME: &str = "niobus-console";
@@ -113,9 +116,8 @@ async fn converse(
     router: Router,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    // A peer that has stopped reading gives up its place.
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(3 * HEADER_TIME_MAX))?;
+    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(UNREAD_TIME_MAX))?;
     let Some(tls) = tls else {
         return serve(stream, Peer { address, encrypted: false }, router).await;
     };

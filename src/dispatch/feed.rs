@@ -21,10 +21,14 @@ use crate::key::Key;
 use crate::session::QueueKey;
 use crate::store::{DurableId, Fetch, Fetched, Settle, Source};
 
-/// One read from the store. Another follows while less than twice this waits for members.
+/// One read from the store.
 const READ_BYTES: usize = 512 * 1024;
 const READ_MESSAGES_MAX: u32 = 4096;
-/// Reading pauses while this many messages wait for an ack or a retry.
+/// Reading again pauses while this much waits in the pool.
+const REFETCH_POOL_BYTES_MAX: usize = 4 * READ_BYTES;
+/// Reading on pauses while this much waits for members.
+const QUEUED_BYTES_MAX: usize = 2 * READ_BYTES;
+/// Likewise while this many messages wait for an ack or a retry.
 const UNACKED_MAX: usize = 200_000;
 /// Likewise while this many runs of acks and failures wait for the store to take them.
 const UNSETTLED_MAX: usize = 16_384;
@@ -112,7 +116,7 @@ impl Feed {
         positions.iter().for_each(|position| self.scans.revived(*position));
     }
 
-    /// With its shard.
+    /// The read of further messages that is due, if any, with its shard.
     pub(crate) fn next_scan(&mut self, group: &Group<Message>) -> Option<(u16, Fetch)> {
         if !self.scans.are_due() {
             return None;
@@ -121,7 +125,7 @@ impl Feed {
             self.wake_by(group.now() + STUCK_TIME);
             return None;
         }
-        if group.all_queued_bytes() >= 2 * READ_BYTES
+        if group.all_queued_bytes() >= QUEUED_BYTES_MAX
             || self.unacked.len() >= UNACKED_MAX
             || self.settle.entries() >= UNSETTLED_MAX
         {
@@ -146,7 +150,7 @@ impl Feed {
     pub(crate) fn next_refetch(&mut self, group: &Group<Message>) -> Option<Fetch> {
         if !self.refetching.is_empty()
             || self.wanted.is_empty()
-            || group.pool_bytes() >= 4 * READ_BYTES
+            || group.queued_bytes(None) >= REFETCH_POOL_BYTES_MAX
         {
             return None;
         }
@@ -193,7 +197,7 @@ impl Feed {
         let (due, mut twins) = (group.now() + self.terms.ack_wait, Vec::new());
         group.consumed(member, count, |item| {
             let (message, route) = (item.message, item.route);
-            let key = message.envelope().key.map(|key| Key::new(key.as_bytes()));
+            let key = message.key();
             let unacked =
                 Unacked { member: Some(member), route, key, attempt: message.attempt, due };
             twins.extend(self.unacked.insert(message.position, unacked));
@@ -303,7 +307,7 @@ impl Feed {
     }
 
     fn arrive(&mut self, group: &mut Group<Message>, message: Message) {
-        let passed = match message.envelope().key.map(|key| Key::new(key.as_bytes())) {
+        let passed = match message.key() {
             Some(key) => self.gates.arrive(key, message, &self.budget, group.now()),
             None => Some(message),
         };

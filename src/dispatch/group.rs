@@ -1,8 +1,8 @@
 //! Gives each message to one member.
 //!
-//! A keyless message or a new key gets its member as late as it can: while no member is a good choice, it
-//! waits in the group's *pool*. A slow member therefore hoards nothing, and one that joins gets
-//! work at once. A key that has a member never waits behind the pool.
+//! A keyless message or a new key gets its member as late as it can: while no member is a good
+//! choice, it waits in the group's *pool*. A slow member therefore hoards nothing, and one that
+//! joins gets work at once. A key that has a member never waits behind the pool.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -275,10 +275,6 @@ impl<T> Group<T> {
             Some(key) => self.members.get(&key).map_or(0, |member| member.queued_bytes),
             None => self.pool_bytes,
         }
-    }
-
-    pub(super) fn pool_bytes(&self) -> usize {
-        self.pool_bytes
     }
 
     /// What waits in the pool, and for members that are there to take it.

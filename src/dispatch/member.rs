@@ -8,6 +8,8 @@ use super::routes::RouteId;
 
 /// What keeping a message in a group costs beside its bytes.
 pub(super) const ITEM_OVERHEAD_BYTES: usize = 96;
+/// A member with more than this many windows of messages is far behind.
+const FAR_BEHIND_WINDOWS: usize = 8;
 
 pub(crate) struct Item<T> {
     pub(crate) message: T,
@@ -103,7 +105,7 @@ impl<T> Member<T> {
     /// Whether a further message would wait for long.
     #[inline]
     pub(super) fn is_far_behind(&self) -> bool {
-        self.standing == Standing::Pending || self.items.len() > 8 * self.window()
+        self.standing == Standing::Pending || self.items.len() > FAR_BEHIND_WINDOWS * self.window()
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use niobus_codec::record::{Envelope, Record};
 
 use super::group::Keyed;
 use super::routes::Publisher;
+use crate::key::Key;
 use crate::store::StoredRun;
 
 pub(crate) struct Message {
@@ -33,10 +34,9 @@ impl Message {
         }
     }
 
-    pub(super) fn envelope(&self) -> Envelope<'_> {
-        Record::take(&mut &self.record[..])
-            .map(|record| Envelope::skim(record.fields))
-            .unwrap_or_default()
+    pub(super) fn key(&self) -> Option<Key> {
+        let record = Record::take(&mut &self.record[..]).ok()?;
+        Envelope::skim(record.fields).key.map(|key| Key::new(key.as_bytes()))
     }
 }
 

@@ -170,7 +170,7 @@ impl Backlog {
         }
         self.charge.remove(freed_bytes);
         if self.entries.is_empty() {
-            self.release_buffers();
+            self.clear();
         }
     }
 
@@ -184,13 +184,14 @@ impl Backlog {
             }
         }
         if dropped > 0 {
-            self.release_buffers();
+            self.clear();
             self.push_gap(dropped + missed_before);
         }
         dropped
     }
 
-    pub(super) fn release_buffers(&mut self) {
+    /// Discards every entry, and frees the buffers.
+    pub(super) fn clear(&mut self) {
         self.entries = VecDeque::new();
         self.copied = BytesMut::new();
         self.shared_bytes = 0;

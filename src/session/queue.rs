@@ -205,7 +205,7 @@ impl Queue {
     /// Discards what a member's last home had sent for it. Returns the messages and bytes that the
     /// client still has from there.
     pub(crate) fn forget_home(&mut self) -> (u32, u64) {
-        self.backlog.release_buffers();
+        self.backlog.clear();
         (self.window.messages, self.window.bytes as u64)
     }
 

@@ -19,6 +19,9 @@ const WRITE_SLICES_MAX: usize = 128;
 const CHUNKS_MAX: usize = 1 << 20;
 /// An emptied queue keeps at most this many slots, so that an idle connection stays small.
 const IDLE_CHUNKS_MAX: usize = 4;
+/// After [`Connection::keep_short`], the kernel takes no more while it has this much to send.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES_MAX: u32 = 16 * 1024;
 
 pub(crate) struct Connection {
     pub(crate) id: ConnectionId,
@@ -120,7 +123,9 @@ impl Connection {
     /// Keeps the kernel from holding much that it has not sent, where the system allows that.
     pub(crate) fn keep_short(&self) {
         #[cfg(target_os = "linux")]
-        if let Err(error) = socket2::SockRef::from(&self.socket).set_tcp_notsent_lowat(16 * 1024) {
+        if let Err(error) =
+            socket2::SockRef::from(&self.socket).set_tcp_notsent_lowat(UNSENT_BYTES_MAX)
+        {
             log::debug!("latency levels will do less on this connection: {error}");
         }
     }

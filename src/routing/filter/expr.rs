@@ -46,6 +46,15 @@ impl Constant {
             Constant::Str(value) => Some(Value::Str(value)),
         }
     }
+
+    pub(super) fn kind(&self) -> Option<Kind> {
+        match self {
+            Constant::Null => None,
+            Constant::Bool(_) => Some(Kind::Condition),
+            Constant::Int(_) | Constant::Float(_) => Some(Kind::Number),
+            Constant::Str(_) => Some(Kind::Text),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,17 +106,6 @@ impl Kind {
             Kind::Condition => "a boolean",
             Kind::Number => "a number",
             Kind::Text => "a string",
-        }
-    }
-}
-
-impl Constant {
-    pub(super) fn kind(&self) -> Option<Kind> {
-        match self {
-            Constant::Null => None,
-            Constant::Bool(_) => Some(Kind::Condition),
-            Constant::Int(_) | Constant::Float(_) => Some(Kind::Number),
-            Constant::Str(_) => Some(Kind::Text),
         }
     }
 }

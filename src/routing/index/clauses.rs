@@ -14,6 +14,8 @@ use crate::routing::filter::{Comparison, Expr, float};
 const PRODUCT_CLAUSES_MAX: usize = 16;
 /// A clause keeps no more conditions than this, which bounds the depth of the tree.
 const CONDITIONS_MAX: usize = 4;
+/// Those are chosen from about this many of an AND's conditions. The rest are left to evaluation.
+const PRODUCT_CONDITIONS_MAX: usize = 4 * CONDITIONS_MAX;
 /// A longer prefix is entered by its start, which bounds the look-ups for one string.
 const PREFIX_BYTES_MAX: usize = 32;
 
@@ -169,8 +171,7 @@ fn range(name: u64, low: Option<f64>, high: Option<f64>) -> Condition {
 }
 
 fn product(mut sofar: Vec<Clause>, next: Vec<Clause>) -> Vec<Clause> {
-    // Conditions past these would be cut off in the end anyway.
-    sofar.iter_mut().for_each(|clause| clause.truncate(4 * CONDITIONS_MAX));
+    sofar.iter_mut().for_each(|clause| clause.truncate(PRODUCT_CONDITIONS_MAX));
     if sofar.len() > 1 && sofar.len() * next.len() > PRODUCT_CLAUSES_MAX {
         return sofar;
     }

@@ -12,6 +12,7 @@ use super::clauses::{Condition, Hasher, Probe};
 use super::intervals::Intervals;
 use crate::routing::set::Set;
 
+/// A longer list becomes a node.
 const LIST_ENTRIES_MAX: usize = 8;
 
 #[derive(Default)]

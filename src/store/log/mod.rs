@@ -16,13 +16,14 @@ mod sparse;
 use std::io;
 use std::sync::Arc;
 
-use super::disk::{self, Access, DRAFT, File, damage};
+use super::disk::{self, Access, DRAFT, File};
 use catalog::Segment;
 pub(super) use catalog::{Catalog, Span, segment_name, segments_among};
 pub(crate) use entry::Stamp;
 pub(super) use entry::{ENTRY_HEADER_BYTES, Entry, FORMAT, NUMBERS_END, check_format};
 use entry::{SEGMENT_HEADER_BYTES, SegmentHeader};
 pub(super) use reader::{Message, Reader, Reading};
+use scan::damage_at;
 pub(super) use scan::{Scanner, Step};
 pub(super) use sparse::{Sparse, create_empty};
 
@@ -234,9 +235,7 @@ impl Log {
             loop {
                 match scanner.step()? {
                     Step::Whole { entry, .. } => sparse.copy(&entry, &keep)?,
-                    Step::Broken(offset) => {
-                        return Err(damage(format!("{} is damaged at byte {offset}", span.name())));
-                    }
+                    Step::Broken(offset) => return Err(damage_at(&span.name(), offset)),
                     Step::End => return sparse.finish(),
                 }
             }

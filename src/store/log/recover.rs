@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::catalog::{Catalog, Segment, Span, segment_name, segments_among};
 use super::entry::{SegmentHeader, Stamp};
-use super::scan::{Scanner, Step};
+use super::scan::{Scanner, Step, damage_at};
 use super::{Log, Tail};
 use crate::store::disk::{Access, DRAFT, Disk, File, damage};
 
@@ -42,7 +42,7 @@ impl Log {
             let (mut segment, salt, torn) = check(file.clone(), &name, next)?;
             let span = segment.span;
             if torn && !last {
-                return Err(damage(format!("{name} is damaged at byte {}", span.bytes)));
+                return Err(damage_at(&name, span.bytes));
             }
             if span.end_index < end_index_min {
                 return Err(damage(format!(
@@ -125,7 +125,7 @@ fn check(file: Arc<dyn File>, name: &str, start: (u64, u64)) -> io::Result<(Segm
             Step::End => return Ok((segment, header.salt, false)),
         };
         if !torn {
-            return Err(damage(format!("{name} is damaged at byte {bytes}")));
+            return Err(damage_at(name, bytes));
         }
         return Ok((segment, header.salt, true));
     }
@@ -137,8 +137,7 @@ pub(super) fn prefix(file: Arc<dyn File>, span: &Span, index: u64) -> io::Result
     let mut segment = Segment::empty(&header);
     while segment.span.end_index < index.min(span.end_index) {
         let Step::Whole { entry, .. } = scanner.step()? else {
-            let text = format!("{} is damaged at byte {}", span.name(), segment.span.bytes);
-            return Err(damage(text));
+            return Err(damage_at(&span.name(), segment.span.bytes));
         };
         segment.extend(&entry);
     }

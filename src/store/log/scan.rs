@@ -100,7 +100,7 @@ impl Scanner {
     }
 
     /// The header here, if it is valid and its entry lies within the file.
-    pub(super) fn header(&mut self) -> io::Result<Option<EntryHeader>> {
+    fn header(&mut self) -> io::Result<Option<EntryHeader>> {
         if !self.has_room_for_header() {
             return Ok(None);
         }
@@ -163,4 +163,8 @@ impl Scanner {
         }
         Ok(&window.bytes[(offset - window.start) as usize..][..length as usize])
     }
+}
+
+pub(super) fn damage_at(name: &str, offset: u64) -> io::Error {
+    damage(format!("{name} is damaged at byte {offset}"))
 }
