@@ -174,18 +174,20 @@ impl Backlog {
         }
     }
 
-    /// Turns everything into one gap. Returns how many messages that dropped.
+    /// Turns everything into one gap, which has no count if a part of it had none. Returns how
+    /// many messages that dropped.
     pub(super) fn shed(&mut self) -> u64 {
-        let (mut dropped, mut missed_before) = (0, 0);
+        let (mut dropped, mut missed_before, mut uncounted) = (0, 0, false);
         for entry in &self.entries {
             match entry {
                 Entry::Run { count, .. } => dropped += u64::from(*count),
+                Entry::Gap(0) => uncounted = true,
                 Entry::Gap(count) => missed_before += count,
             }
         }
         if dropped > 0 {
             self.clear();
-            self.push_gap(dropped + missed_before);
+            self.push_gap(if uncounted { 0 } else { dropped + missed_before });
         }
         dropped
     }
@@ -196,5 +198,22 @@ impl Backlog {
         self.copied = BytesMut::new();
         self.shared_bytes = 0;
         self.charge.remove(usize::MAX);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shedding_counts_the_gap_only_if_all_of_it_was_counted() {
+        let budget = Budget::new(1 << 20);
+        for (earlier, reported) in [(2, 5), (0, 0)] {
+            let mut backlog = Backlog::new(&budget);
+            backlog.push_gap(earlier);
+            backlog.push(1, &Records::new(b"abc", 3), &budget, Instant::now());
+            assert_eq!(backlog.shed(), 3);
+            assert!(matches!(backlog.entries.make_contiguous(), [Entry::Gap(n)] if *n == reported));
+        }
     }
 }
