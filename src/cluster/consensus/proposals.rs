@@ -20,7 +20,7 @@ use crate::store::node::{Change, View};
 
 /// The upper bound is also the leader's lease. A follower that has been woken waits that out, and
 /// then a time in this range, counting from the last that it heard from the leader.
-pub(super) const ELECTION_MS: Range<u64> = 200..300;
+pub(super) const ELECTION_MS: Range<u64> = 250..400;
 /// For a majority to answer a heartbeat.
 const RENEWAL_TIME_MAX: Duration = Duration::from_secs(1);
 /// For changes to be committed. They may yet be, afterwards.
@@ -100,7 +100,7 @@ async fn submit(raft: Raft, view: View, mut waiting: mpsc::UnboundedReceiver<Bat
 pub(super) async fn renew_lease(raft: &Raft) -> bool {
     let answered = raft.metrics().borrow_watched().last_quorum_acked;
     let is_fresh =
-        answered.is_some_and(|at| at.elapsed() < Duration::from_millis(ELECTION_MS.start));
+        answered.is_some_and(|at| at.elapsed() < Duration::from_millis(ELECTION_MS.end / 2));
     let renewal = raft.get_read_linearizer(ReadPolicy::ReadIndex);
     is_fresh || matches!(timeout(RENEWAL_TIME_MAX, renewal).await, Ok(Ok(_)))
 }

@@ -24,8 +24,9 @@ use crate::cluster::wire::Group;
 use crate::store::Sink;
 use crate::store::node::{Applied, Ballot, Change, Incoming, NodeStore, View};
 
-/// openraft derives from this how often a follower that is awake looks at its timer.
-const HEARTBEAT_MS: u64 = 100;
+/// No heartbeats are sent unasked, so this is how long one may take. It must be under the time of
+/// an election.
+const HEARTBEAT_MS: u64 = ELECTION_MS.start - 10;
 /// The replication of one call ends at this many entries, or sooner by its size.
 const CALL_ENTRIES_MAX: u64 = 8192;
 /// For openraft to end. The store is closed after that in any case.

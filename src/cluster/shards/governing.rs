@@ -21,6 +21,7 @@ use crate::store::{Answer, Outcome};
 
 /// Between steps. A member has caught up if it has all that the leader had a round ago.
 const ROUND: Duration = Duration::from_millis(50);
+const REMOVAL_RETRY_TIME_MAX: Duration = Duration::from_secs(8);
 
 pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>, replica: Arc<Replica>) {
     let (mut changed, mut last_index) = (host.changed.subscribe(), u64::MAX);
@@ -42,19 +43,30 @@ pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>, replica: Arc<Replic
     }
 }
 
-/// For an operator, on any node.
+/// For an operator, on any node. It waits out an election.
 pub(super) async fn ask_to_remove(host: Arc<Host>, address: String) -> Outcome {
-    let (root, leader) =
-        (host.replica(Group::ROOT)?, host.leader(Group::ROOT).ok_or_else(no_leader)?);
-    let reply = if leader == host.mesh.me() {
-        remove(&host, &root, &address).await
-    } else {
-        let call = Call { name: address, ..Call::new(Verb::Remove, Group::ROOT) };
-        host.ask(leader, call.encode(), 2 * CHANGE_TIME_MAX).await
-    };
-    // So that a listing from this node shows it.
-    root.reaches(reply?.index, AWAIT_TIME_MAX).await;
-    Ok(Answer::Done)
+    let (root, started) = (host.replica(Group::ROOT)?, Instant::now());
+    let call = Call { name: address, ..Call::new(Verb::Remove, Group::ROOT) };
+    let was_member = root.standing().members.nodes.iter().any(|node| node.address == call.name);
+    loop {
+        let reply = match host.leader(Group::ROOT) {
+            Some(leader) if leader == host.mesh.me() => remove(&host, &root, &call.name).await,
+            Some(leader) => host.ask(leader, call.encode(), 2 * CHANGE_TIME_MAX).await,
+            None => Err(no_leader()),
+        };
+        match reply {
+            // So that a listing from this node shows it.
+            Ok(reply) => _ = root.reaches(reply.index, AWAIT_TIME_MAX).await,
+            Err(why) if why.code.is_retryable() && started.elapsed() < REMOVAL_RETRY_TIME_MAX => {
+                sleep(ROUND).await;
+                continue;
+            }
+            // An earlier try has taken effect after all, or another operator's.
+            Err(why) if why.code == Code::NotFound && was_member => {}
+            Err(why) => return Err(why),
+        }
+        return Ok(Answer::Done);
+    }
 }
 
 /// On the root's leader: begins to remove a node.

@@ -17,7 +17,7 @@ pub(super) const NODES: usize = 3;
 pub(super) const SHARDS: usize = 8;
 const SECRET: &str = "the secret of the tests";
 /// Each look at the cluster takes a connection, which the nodes must not be flooded with.
-const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const LOOK_TIMEOUT: Duration = Duration::from_secs(5);
 const LOG_LINES_SHOWN_MAX: usize = 100;
 

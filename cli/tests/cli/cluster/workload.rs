@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use niobus::Broker;
 use niobus_client::{Client, Delivery, Error, Message, Start, Subscribe, Subscription};
@@ -20,8 +20,10 @@ const PATTERN: &str = "*.load.*";
 const LAST: &str = "last";
 /// How many messages each publisher has in flight.
 const BATCH: u64 = 16;
-/// Leaves processor time for the tests that run alongside.
-const BATCH_PAUSE: Duration = Duration::from_millis(10);
+/// A publisher rests for as long as its batch took, within these. That leaves processor time for
+/// the tests that run alongside.
+const PAUSE_MIN: Duration = Duration::from_millis(10);
+const PAUSE_MAX: Duration = Duration::from_millis(500);
 const RECEIVE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) struct Workload {
@@ -137,6 +139,7 @@ impl Shared {
         for first in
             (0..).step_by(BATCH as usize).take_while(|_| !self.publishers_stop.load(Relaxed))
         {
+            let started = Instant::now();
             for (id, pending) in (first..first + BATCH).map(send).collect::<Vec<_>>() {
                 let receipt = pending.and_then(|pending| pending.wait());
                 assert!(!matches!(receipt, Err(Error::Timeout { .. })), "no answer for {id:?}");
@@ -147,7 +150,7 @@ impl Shared {
                     Err(error) => *outcome.failures.entry(error.to_string()).or_default() += 1,
                 }
             }
-            thread::sleep(BATCH_PAUSE);
+            thread::sleep(started.elapsed().clamp(PAUSE_MIN, PAUSE_MAX));
         }
     }
 
