@@ -39,6 +39,8 @@ pub(super) struct Round {
     refusal: Option<Error>,
     /// The last round in which a message was refused, be that round an outbox's.
     pub(super) last_refused: Option<u64>,
+    /// An outbox sends again what a broker with no storage has refused, and nothing may overtake it.
+    outlasts_no_storage: bool,
 }
 
 impl Session {
@@ -101,6 +103,7 @@ impl Session {
             Intent::Publish | Intent::Reply(_) => {}
             #[cfg(feature = "outbox")]
             Intent::Numbered(_, slot, request) => {
+                self.round.outlasts_no_storage = true;
                 self.outgoing.await_all();
                 self.outcomes.expect_receipt(number, slot.clone());
                 if let Some((request, slot)) = request {
@@ -119,7 +122,8 @@ impl Session {
     }
 
     pub(super) fn refused(&mut self, first: u64, error: Error) {
-        if error.is_store_refusal() {
+        let is_sent_again = self.round.outlasts_no_storage && error.code() == Some(Code::NoStorage);
+        if error.is_store_refusal() || is_sent_again {
             self.round.last_refused = self.round.last_refused.max(self.outgoing.round_of(first));
         }
         if error.is_store_refusal() && first >= self.round.first {
