@@ -13,8 +13,8 @@ use crate::store::snapshot::{self, Manifest, SNAPSHOT, Snapshot};
 use crate::store::state::Image;
 use crate::store::verify;
 
-/// Small enough that a heartbeat behind one is not late.
-const CHUNK_BYTES: u64 = 512 << 10;
+/// Small enough that a call behind one of each shard is not late, even on a slow link.
+const CHUNK_BYTES: u64 = 128 << 10;
 const INCOMING: &str = "incoming-";
 
 /// The state at one entry. Reading fails if retention takes a segment before its turn.
