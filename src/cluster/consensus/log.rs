@@ -51,6 +51,10 @@ impl Log {
         Ok(Log { scribe, view, recent })
     }
 
+    pub(super) fn last(&self) -> Stamp {
+        self.recent.lock().last
+    }
+
     /// The first entries that there are at `indexes`: at least one, if there is one.
     pub(super) async fn read(
         &self,

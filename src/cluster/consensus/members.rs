@@ -15,7 +15,7 @@ use crate::refusal::Refusal;
 use crate::store::node::{Ballot, Change, Members, Stamp};
 
 /// A successor that does not lead by then has to win an election.
-const HAND_OVER_TIME_MAX: Duration = Duration::from_secs(1);
+const HAND_OVER_TIME_MAX: Duration = Duration::from_secs(2);
 
 /// A group as one replica sees it.
 pub(crate) struct Standing {
@@ -52,6 +52,18 @@ impl Replica {
     /// Only a replica that is awake starts elections.
     pub(crate) fn set_awake(&self, awake: bool) {
         self.raft.runtime_config().tick(awake);
+    }
+
+    pub(crate) fn last_entry(&self) -> Stamp {
+        self.log.last()
+    }
+
+    /// Stands for election at once, unless it has already done so after voting thus.
+    pub(crate) async fn stand(&self, ballot: Ballot) {
+        if self.stood.lock().replace(ballot) != Some(ballot) {
+            // It fails only once consensus has ended, which is reported.
+            self.raft.trigger().elect(false).await.ok();
+        }
     }
 
     pub(crate) fn stand_no_more(&self) {

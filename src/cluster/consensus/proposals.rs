@@ -18,9 +18,9 @@ use crate::cluster::wire::{Reply, Told, failed};
 use crate::refusal::Refusal;
 use crate::store::node::{Change, View};
 
-/// The upper bound is also the leader's lease. A follower that has been woken waits that out, and
-/// then a time in this range, counting from the last that it heard from the leader.
-pub(super) const ELECTION_MS: Range<u64> = 250..400;
+/// The lower bound is how long a vote may take, which a slow disk must fit. The upper is the leader's
+/// lease. A follower that is awake stands by itself only after both, so that is the last resort.
+pub(super) const ELECTION_MS: Range<u64> = 1500..2000;
 /// For a majority to answer a heartbeat.
 const RENEWAL_TIME_MAX: Duration = Duration::from_secs(1);
 /// For changes to be committed. They may yet be, afterwards.

@@ -24,9 +24,8 @@ use crate::cluster::wire::Group;
 use crate::store::Sink;
 use crate::store::node::{Applied, Ballot, Change, Incoming, NodeStore, View};
 
-/// No heartbeats are sent unasked, so this is how long one may take. It must be under the time of
-/// an election.
-const HEARTBEAT_MS: u64 = ELECTION_MS.start - 10;
+/// No heartbeats are sent unasked, so this is how long one may take.
+const HEARTBEAT_MS: u64 = 1000;
 /// The replication of one call ends at this many entries, or sooner by its size.
 const CALL_ENTRIES_MAX: u64 = 8192;
 /// For openraft to end. The store is closed after that in any case.
@@ -39,6 +38,7 @@ pub(crate) struct Replica {
     pub(crate) id: u64,
     pub(crate) view: View,
     pub(super) raft: Raft,
+    pub(super) log: Log,
     pub(super) scribe: Scribe,
     pub(super) dir: PathBuf,
     pub(super) proposer: Proposer,
@@ -49,6 +49,8 @@ pub(crate) struct Replica {
     pub(super) incoming: Arc<Mutex<Option<(u64, Incoming)>>>,
     /// The ballot under which it has begun to hand over the lead.
     pub(super) abdicated: Mutex<Option<Ballot>>,
+    /// The last ballot under which it has stood for election.
+    pub(super) stood: Mutex<Option<Ballot>>,
     pub(super) changed: watch::Sender<()>,
     threads: Mutex<Vec<JoinHandle<io::Result<()>>>>,
 }
@@ -91,7 +93,7 @@ impl Replica {
             dir: dir.clone(),
             on_applied,
         };
-        let raft = Raft::new(id, config()?, Network { mesh, group }, log, machine).await;
+        let raft = Raft::new(id, config()?, Network { mesh, group }, log.clone(), machine).await;
         let raft = raft.map_err(io::Error::other)?;
         let (reader, reading) = Reader::start(&view)?;
         let proposer = Proposer::start(raft.clone(), view.clone(), scribe.clone());
@@ -102,6 +104,7 @@ impl Replica {
             id,
             view,
             raft,
+            log,
             scribe,
             dir,
             proposer,
@@ -109,6 +112,7 @@ impl Replica {
             applied,
             incoming: Arc::default(),
             abdicated: Mutex::default(),
+            stood: Mutex::default(),
             changed,
             threads: Mutex::new(vec![writing, reading]),
         }))

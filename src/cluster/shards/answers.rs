@@ -40,9 +40,12 @@ fn dispatch(host: Arc<Host>, from: NodeId, call: Call, rest: Bytes) -> Result<An
             async move { joining::admit(&host, &replica, call.node, call.name).await }.boxed()
         }
         Verb::Remove => async move { governing::remove(&host, &replica, &call.name).await }.boxed(),
-        // In place of the lease that heartbeats would keep up.
-        Verb::PreVote if host.board.lock().is_led(call.group, replica.standing().ballot) => {
-            return Err(failed("the group has a leader"));
+        // The board stands in for the leader's lease, which heartbeats would keep up.
+        Verb::PreVote | Verb::Vote if !call.handed_over => {
+            if host.board.lock().is_led(call.group, replica.standing().ballot) {
+                return Err(failed("the group has a leader"));
+            }
+            replica.answer(Call { handed_over: true, ..call }, rest)
         }
         _ => replica.answer(call, rest),
     })

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::cluster::mesh::{NodeId, Topology};
 use crate::cluster::wire::{Group, ReplicaReport, Report};
-use crate::store::node::{Ballot, Roster};
+use crate::store::node::{Ballot, Members, Roster};
 
 #[derive(Clone, Default)]
 pub(super) struct Board {
@@ -80,6 +80,27 @@ impl Board {
     /// Whether a replica that has voted so has a leader, and so no need of an election.
     pub(super) fn is_led(&self, group: Group, ballot: Ballot) -> bool {
         self.leader(group).is_some_and(|(_, leader)| rank(leader.ballot) >= rank(ballot))
+    }
+
+    /// The replica that is to stand for election: of a majority that has lost its leader, the one
+    /// that all of them will vote for. None while an election is under way.
+    pub(super) fn candidate(&self, group: Group, members: &Members) -> Option<u64> {
+        let all = || self.replicas(group).map(|(_, replica)| replica);
+        let latest =
+            all().map(|replica| replica.ballot).max_by_key(|ballot| (rank(*ballot), ballot.won))?;
+        // A winner's own word of that may come after its voters'.
+        if !latest.won || all().any(|replica| replica.id == latest.node && replica.ballot != latest)
+        {
+            return None;
+        }
+        let leaderless = |id: &u64| {
+            let last = all().find(|replica| replica.id == *id)?.leaderless_at?;
+            Some((last.rank(), !self.host_of(group, *id)?.stopping, *id))
+        };
+        let has_majority = |ids: &[u64]| ids.iter().filter_map(leaderless).count() * 2 > ids.len();
+        let voters = members.voters.iter().flat_map(|voters| &voters.ids);
+        let (_, stays, id) = voters.filter_map(leaderless).max()?;
+        (stays && members.voters.iter().all(|voters| has_majority(&voters.ids))).then_some(id)
     }
 
     /// The newest members that are known to be committed.

@@ -108,7 +108,9 @@ impl Host {
         let describe = |replica: &Arc<Replica>| {
             let (standing, (Stamp { index, .. }, roster)) =
                 (replica.standing(), replica.view.applied());
+            let is_led = standing.leads || self.board.lock().is_led(replica.group, standing.ballot);
             ReplicaReport {
+                leaderless_at: (!is_led).then(|| replica.last_entry()),
                 group: replica.group,
                 id: replica.id,
                 ballot: standing.ballot,
@@ -118,8 +120,9 @@ impl Host {
                 bytes: replica.disk_bytes(),
             }
         };
+        let started_ms = self.board.lock().started_ms(self.mesh.me());
         Report {
-            started_ms: self.board.lock().started_ms(self.mesh.me()),
+            started_ms,
             stopping: self.stopping.load(Relaxed),
             retired: self.retired.load(Relaxed),
             replicas: self.replicas().iter().map(describe).collect(),

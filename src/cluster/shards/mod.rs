@@ -54,7 +54,7 @@ pub(super) use host::{Observer, Outlook};
 pub(super) use life::Founding;
 use life::Opened;
 
-const HAND_OVER_TIME_MAX: Duration = Duration::from_secs(2);
+const HAND_OVER_TIME_MAX: Duration = Duration::from_secs(3);
 /// For every replica to save its state.
 const STOP_TIME_MAX: Duration = Duration::from_secs(120);
 

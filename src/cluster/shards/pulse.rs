@@ -84,17 +84,21 @@ fn spread(host: &Arc<Host>, report: Report, topology: &Topology) {
 
 async fn rouse(host: &Host, replica: &Replica) {
     let standing = replica.standing();
-    let (is_led, some_lag) = {
+    let (is_led, candidate, some_lag) = {
         let board = host.board.lock();
         let members = board.replicas(replica.group).map(|(_, member)| member);
         let mut members = members.filter(|member| standing.members.has(member.id));
         let index = replica.view.index();
         (
             board.is_led(replica.group, standing.ballot),
+            board.candidate(replica.group, &standing.members),
             members.any(|member| member.ballot != standing.ballot || member.applied < index),
         )
     };
     replica.set_awake(!is_led);
+    if !is_led && standing.ballot.won && candidate == Some(replica.id) {
+        replica.stand(standing.ballot).await;
+    }
     if standing.leads && some_lag {
         replica.send_heartbeat().await;
     }

@@ -6,11 +6,16 @@ use fastrand::Rng;
 use niobus_codec::Code;
 use tempfile::TempDir;
 
+use super::board::Board;
 use super::line::{Kind, Line};
 use super::placement::place;
 use super::steps::{Member, Step, Survey};
+use crate::cluster::mesh::Topology;
+use crate::cluster::wire::{Group, ReplicaReport, Report};
 use crate::refusal::Refusal;
-use crate::store::node::{self, Barriers, Change, Logged, Placement, Plan, Stamp};
+use crate::store::node::{
+    self, Ballot, Barriers, Change, Logged, Members, Placement, Plan, Stamp, Voters,
+};
 use crate::store::{Answer, Append, Settings};
 
 const APPEND: Kind = Kind::Append { producer: [1; 16], round: 0 };
@@ -202,4 +207,27 @@ fn nothing_in_line_overtakes_a_leaders_refusal() {
     assert_eq!(again, [1, 3]);
     again.into_iter().for_each(|number| line.resolve(number, Ok(Answer::Done), barriers, now));
     assert_eq!(answers(&mut line), [(1, true), (2, false), (3, true), (4, false)]);
+}
+
+#[test]
+fn only_the_furthest_of_a_leaderless_majority_stands_and_never_during_an_election() {
+    let old = Ballot { term: 1, node: 3, won: true };
+    // Replicas 1 and 2 report their ballots, and their last indexes if they miss the leader.
+    let candidate = |reports: [(Ballot, Option<u64>); 2]| {
+        let (mut board, mut topology) = (Board::default(), Topology::default());
+        (1..=2).for_each(|node| topology.nodes.entry(node).or_default().reachable = true);
+        board.set_topology(topology, Instant::now());
+        for (id, (ballot, index)) in (1..).zip(reports) {
+            let leaderless_at = index.map(|index| Stamp { index, ..Stamp::default() });
+            let replicas = vec![ReplicaReport { id, ballot, leaderless_at, ..Default::default() }];
+            board.note(id, Report { replicas, ..Report::default() });
+        }
+        let voters = vec![Voters { ids: vec![1, 2, 3] }];
+        board.candidate(Group(0), &Members { voters, nodes: Vec::new() })
+    };
+    assert_eq!(candidate([(old, Some(9)), (old, Some(8))]), Some(1));
+    assert_eq!(candidate([(old, Some(9)), (old, None)]), None);
+    let new = Ballot { term: 2, node: 2, won: false };
+    assert_eq!(candidate([(old, Some(9)), (new, Some(8))]), None);
+    assert_eq!(candidate([(Ballot { won: true, ..new }, Some(9)), (new, Some(8))]), None);
 }

@@ -32,7 +32,7 @@ numbered! {
         1 Append,
         /// `ballot`, and `entry` for the last.
         2 PreVote,
-        /// Likewise, and `handed_over`.
+        /// Likewise, and `handed_over` if the leader has asked it to stand.
         3 Vote,
         /// `ballot`, `entry` for the last, and the `node` that is to lead.
         4 HandOver,
@@ -115,6 +115,8 @@ structures! {
         5 roster: Option<Roster>,
         6 applied: u64,
         7 bytes: u64,
+        /// The last entry of its log, if it knows of no leader.
+        8 leaderless_at: Option<Stamp>,
     }
 }
 
