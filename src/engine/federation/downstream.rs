@@ -94,7 +94,8 @@ impl Engine {
         let Some(answered) = self.bridge_mut(key).map(|bridge| bridge.answered) else { return };
         let queue = &self.queues[key];
         let (session, subscription) = (queue.session, queue.id);
-        if queue.group.is_some() || answered > 0 && why.code.is_retryable() {
+        // A client that is renewing its subscription would take a passing failure for the end of it.
+        if queue.group.is_some() || why.code.is_retryable() {
             self.drop_uplink(key, node, false);
             self.answer_confirmed(key);
             return self.tidy_later(key);
