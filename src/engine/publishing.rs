@@ -125,7 +125,7 @@ impl Engine {
                 };
                 rest = &records[parcel.records.len()..];
             }
-            let fate = match self.course_of(&parcel, cursor.numbering.resent) {
+            let fate = match self.course_of(key, &parcel, &cursor.numbering) {
                 Ok(Course::Wait(found)) => {
                     obstacle = Some(found);
                     break;
@@ -163,7 +163,12 @@ impl Engine {
     }
 
     #[inline]
-    fn course_of(&mut self, parcel: &Parcel<'_>, resent: bool) -> Result<Course, Refusal> {
+    fn course_of(
+        &mut self,
+        key: SessionKey,
+        parcel: &Parcel<'_>,
+        numbering: &Numbering,
+    ) -> Result<Course, Refusal> {
         if self.closing_at.is_some() {
             return Ok(Course::Wait(Obstacle::Shutdown));
         }
@@ -179,9 +184,13 @@ impl Engine {
             return Ok(Course::Wait(Obstacle::Queue(queue)));
         }
         if !matches!(admitted.role, Role::Reply(_)) && self.must_store(parcel, admitted)? {
+            if self.sessions[key].intake.refused_round >= Some(numbering.round) {
+                let text = "the store has refused an earlier message";
+                return Err(Refusal::new(Code::StoreFailed, text));
+            }
             return Ok(Course::Store(admitted));
         }
-        if resent {
+        if numbering.resent {
             return Err(Refusal::new(
                 Code::OutcomeUnknown,
                 "it was sent in a session that was lost",

@@ -66,12 +66,6 @@ impl Engine {
         parcel: &Parcel<'_>,
         admitted: Admitted,
     ) -> Fate {
-        if self.sessions[key].intake.refused_round >= Some(cursor.numbering.round) {
-            return Fate::Refused(Refusal::new(
-                Code::StoreFailed,
-                "the store has refused an earlier message",
-            ));
-        }
         let records = self.budget.share(parcel.records);
         let append = Append {
             producer: self.sessions[key].identity.producer.0,

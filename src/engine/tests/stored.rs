@@ -104,3 +104,13 @@ fn a_flush_or_the_last_members_leaving_submits_the_acks_that_were_kept_back() {
         assert!(store.pending.is_empty());
     }
 }
+
+#[test]
+fn a_round_that_an_earlier_session_had_refused_is_refused_at_once() {
+    let mut sim = Sim::new(|_| {});
+    ScriptedStore::attach(&mut sim);
+    let client = sim.join("");
+    sim.engine.sessions.values_mut().for_each(|session| session.intake.refused_round = Some(0));
+    sim.publish_with(client, "t", "late", &Envelope { persistent: true, ..Envelope::default() });
+    assert!(sim.peers[client].control().any(|datagram| matches!(datagram, Datagram::Refused(_))));
+}
