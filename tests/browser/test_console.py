@@ -117,7 +117,15 @@ class Console(unittest.TestCase):
     def test_shows_and_resends_a_dead_letter(self) -> None:
         broker = self.serve()
         durable = ["orders.>", "--durable", "billing"]
-        failing = [*durable, "--attempts-max", "1", "--retry-delay", "1ms", "--", "false"]
+        failing = [
+            *durable,
+            "--attempts-max",
+            "1",
+            "--retry-delay",
+            "1ms",
+            "--",
+            "false",
+        ]
         worker = broker.subscriber("biller", *failing, command="reply")
         broker.run("pub", "orders.new", MARKUP)
         self.page.expect("#durables td[data-label='Dead letters']", "1")
