@@ -112,6 +112,10 @@ impl Server {
         Ok(())
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     pub(crate) fn system(&self) -> Box<dyn System> {
         match self.product {
             Product::Niobus => Box::new(Niobus::new(self.address.into())),
@@ -142,18 +146,19 @@ impl Server {
     }
 
     pub(crate) fn resident_kib(&self) -> Result<f64> {
-        self.status_kib("VmRSS:")
+        Ok(status_kib(self.id(), "VmRSS:")? as f64)
     }
 
     pub(crate) fn peak_resident_kib(&self) -> Result<f64> {
-        self.status_kib("VmHWM:")
+        Ok(status_kib(self.id(), "VmHWM:")? as f64)
     }
+}
 
-    fn status_kib(&self, label: &str) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix(label));
-        Ok(line.context("the server has ended")?.trim_end_matches("kB").trim().parse()?)
-    }
+pub(crate) fn status_kib(process: u32, label: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"));
+    let status = status.context("measuring a process needs Linux")?;
+    let line = status.lines().find_map(|line| line.strip_prefix(label));
+    Ok(line.context("the server has ended")?.trim_end_matches("kB").trim().parse()?)
 }
 
 impl Drop for Server {

@@ -12,6 +12,7 @@ mod group;
 mod member;
 mod message;
 mod pace;
+mod rota;
 mod routes;
 mod scans;
 #[cfg(test)]
@@ -22,4 +23,5 @@ pub(crate) use feed::{Feed, Terms};
 pub(crate) use group::{Destination, Group};
 pub(crate) use member::Standing;
 pub(crate) use message::{Message, keyed, messages_of};
+pub(crate) use rota::Rota;
 pub(crate) use routes::Publisher;

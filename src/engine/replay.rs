@@ -1,13 +1,11 @@
 //! Subscriptions that read stored messages, from a start and then as they are stored.
 
-use std::collections::BTreeMap;
-
 use niobus_codec::Position;
 
 use super::Engine;
 use super::storage::{FETCH_RETRY, FETCH_ROOM_BYTES_MIN, Purpose, Reader};
 use super::timers::Timer;
-use crate::dispatch::messages_of;
+use crate::dispatch::{Rota, messages_of};
 use crate::refusal::Refusal;
 use crate::routing::Selector;
 use crate::session::{QueueKey, Records};
@@ -15,16 +13,12 @@ use crate::store::{Fetch, Fetched, Layout, Request, Source, Start};
 
 /// A replay reads this much at a time, whenever less than this waits in its queue.
 const READ_BYTES: usize = 256 * 1024;
-/// Further shards of one replay wait their turn.
-const READS_MAX: usize = 4;
 
 pub(super) struct Replay {
     start: Start,
     resume_at: Vec<Position>,
-    /// By shard. Empty until a node that is joining has learnt which shards there are.
-    strands: BTreeMap<u16, Strand>,
-    /// Shards take turns.
-    next_shard: u16,
+    /// `None` until a node that is joining has learnt which shards there are.
+    strands: Option<Rota<Strand>>,
 }
 
 /// The part of a replay that is in one shard.
@@ -33,39 +27,23 @@ struct Strand {
     /// Where retention stood when a replay from the beginning or a time began. What was gone by
     /// then is no gap.
     first_floor: Option<Position>,
-    reading: bool,
-    /// False once a read has met the end, until more is stored.
-    more: bool,
     failing: bool,
 }
 
 impl Replay {
     fn spread_over(&mut self, layout: &Layout, pattern: &str) {
-        for shard in layout.shards_of(pattern) {
-            let resumed = self.resume_at.iter().find(|position| position.shard() == shard);
+        let resume_at = std::mem::take(&mut self.resume_at);
+        self.strands = Some(Rota::new(layout.shards_of(pattern), |shard| {
+            let resumed = resume_at.iter().find(|position| position.shard() == shard);
             let next = resumed.map_or(self.start.in_shard(shard), |at| Start::Position(*at));
-            let strand =
-                Strand { next, first_floor: None, reading: false, more: true, failing: false };
-            self.strands.insert(shard, strand);
-        }
-        self.resume_at = Vec::new();
-    }
-
-    /// The shard to read next, and from where.
-    fn begin_read(&mut self) -> Option<(u16, Start)> {
-        let reads = self.strands.values().filter(|strand| strand.reading).count();
-        let mut in_turn = self.strands.range(self.next_shard..).chain(&self.strands);
-        let (&shard, _) = in_turn.find(|(_, strand)| strand.more && !strand.reading)?;
-        let strand = self.strands.get_mut(&shard).filter(|_| reads < READS_MAX)?;
-        (strand.reading, strand.more, self.next_shard) = (true, false, shard + 1);
-        Some((shard, strand.next))
+            Strand { next, first_floor: None, failing: false }
+        }));
     }
 }
 
 impl Engine {
     pub(super) fn start_replay(&mut self, queue: QueueKey, start: Start, resume_at: &[Position]) {
-        let (resume_at, strands) = (resume_at.to_vec(), BTreeMap::new());
-        self.replays.insert(queue, Replay { start, resume_at, strands, next_shard: 0 });
+        self.replays.insert(queue, Replay { start, resume_at: resume_at.to_vec(), strands: None });
         if let (Some(storage), Some(selector)) =
             (&mut self.storage, self.queues[queue].selectors.first_mut())
         {
@@ -85,9 +63,7 @@ impl Engine {
     /// More has been stored in this shard, or perhaps in any.
     pub(super) fn continue_replays(&mut self, shard: Option<u16>) {
         let strands = self.replays.values_mut().flat_map(|replay| &mut replay.strands);
-        for (own, strand) in strands {
-            strand.more |= shard.is_none_or(|shard| shard == *own);
-        }
+        strands.for_each(|strands| strands.grown(shard));
         for key in self.replays.keys().copied().collect::<Vec<_>>() {
             self.continue_replay(key);
         }
@@ -99,11 +75,12 @@ impl Engine {
             && queue.backlog_bytes() < READ_BYTES
             && self.closing_at.is_none()
         {
-            if replay.strands.is_empty() && storage.layout.is_sharded() == self.federation.is_some()
+            if replay.strands.is_none() && storage.layout.is_sharded() == self.federation.is_some()
             {
                 replay.spread_over(&storage.layout, &selector.pattern);
             }
-            let Some((shard, from)) = replay.begin_read() else { return };
+            let begun = replay.strands.as_mut().and_then(Rota::begin);
+            let Some((shard, &Strand { next: from, .. })) = begun else { return };
             if self.budget.room_with_reserve() < FETCH_ROOM_BYTES_MIN {
                 return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key, shard));
             }
@@ -116,8 +93,8 @@ impl Engine {
     }
 
     pub(super) fn retry_replay(&mut self, key: QueueKey, shard: u16) {
-        if let Some(strand) = self.replays.get_mut(&key).and_then(|r| r.strands.get_mut(&shard)) {
-            (strand.reading, strand.more) = (false, true);
+        if let Some(Replay { strands: Some(strands), .. }) = self.replays.get_mut(&key) {
+            strands.end(shard, false);
             self.continue_replay(key);
         }
     }
@@ -128,8 +105,12 @@ impl Engine {
         shard: u16,
         outcome: Result<Fetched, Refusal>,
     ) {
-        let strand = self.replays.get_mut(&key).and_then(|replay| replay.strands.get_mut(&shard));
-        let (Some(strand), Some(queue)) = (strand, self.queues.get_mut(key)) else { return };
+        let Some(Replay { strands: Some(strands), .. }) = self.replays.get_mut(&key) else {
+            return;
+        };
+        let Some((strand, queue)) = strands.place(shard).zip(self.queues.get_mut(key)) else {
+            return;
+        };
         let was_failing = std::mem::replace(&mut strand.failing, outcome.is_err());
         let fetched = match outcome {
             Ok(fetched) => fetched,
@@ -140,8 +121,6 @@ impl Engine {
                 return self.timers.set(self.now + FETCH_RETRY, Timer::Replay(key, shard));
             }
         };
-        strand.reading = false;
-        strand.more |= !fetched.at_end;
         if !matches!(strand.next, Start::Position(next) if next != Position::default()) {
             strand.first_floor = Some(fetched.floor);
         }
@@ -154,6 +133,7 @@ impl Engine {
         if fetched.missed && strand.first_floor != Some(fetched.floor) {
             queue.push_uncounted_gap();
         }
+        strands.end(shard, fetched.at_end);
         for run in &fetched.runs {
             for message in messages_of(run, self.budget.share(&run.records), self.now) {
                 let records =

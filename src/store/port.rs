@@ -20,6 +20,11 @@ use crate::refusal::Refusal;
 /// Takes the store's events. It takes the engine's lock, and may call [`Backend::submit`].
 pub(crate) type Sink = Arc<dyn Fn(Vec<Event>) + Send + Sync>;
 
+/// The answer to a request that a store's stop has overtaken.
+pub(crate) fn stopping() -> Refusal {
+    Refusal::new(Code::StoreFailed, "the broker is stopping: try again later")
+}
+
 /// A store: of a broker that is alone, or of a cluster's node.
 pub(crate) trait Backend: Send + Sync {
     /// Starts the threads. They call `sink` with no lock held.

@@ -4,12 +4,10 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
-use niobus_codec::Code;
 use parking_lot::{Condvar, Mutex};
 
 use super::fetch::Fetcher;
-use super::port::{Event, Request, Sink, Ticket};
-use crate::refusal::Refusal;
+use super::port::{Event, Request, Sink, Ticket, stopping};
 
 /// A commit ends with the request that reaches this.
 const COMMIT_BYTES_MAX: usize = 1 << 20;
@@ -130,8 +128,7 @@ impl Queue {
     }
 
     pub(super) fn refuse_rest(&self) -> Vec<Event> {
-        let refusal = Refusal::new(Code::StoreFailed, "the broker is stopping: try again later");
-        let refuse = |(ticket, _)| Event::Answer(ticket, Err(refusal.clone()));
+        let refuse = |(ticket, _)| Event::Answer(ticket, Err(stopping()));
         self.waiting.lock().requests.drain(..).map(refuse).collect()
     }
 }

@@ -42,7 +42,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<String> {
     let mut server = Server::start_on_disk(Product::Niobus, SETTINGS)?;
-    let (address, broker) = (server.address, usage::only_child()?);
+    let (address, broker) = (server.address, server.id());
     let (residents, mut random) = (Residents::connect(address)?, Rng::with_seed(args.seed));
     // Set when time is up, or when any part has failed.
     let over = OnceLock::new();

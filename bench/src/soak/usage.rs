@@ -2,8 +2,9 @@
 
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
+use crate::server::status_kib;
 use crate::table;
 
 /// Each with how far its median may rise from the second quarter to the last.
@@ -16,14 +17,8 @@ const MEASURES: [(&str, u64); 4] = [
 
 pub(super) type Sample = [u64; MEASURES.len()];
 
-/// The id of the one process that this thread has started.
-pub(super) fn only_child() -> Result<u32> {
-    let children = fs::read_to_string("/proc/thread-self/children");
-    children.context("measuring a process needs Linux")?.trim().parse().context("no broker runs")
-}
-
 pub(super) fn sample(broker: u32) -> Result<Sample> {
-    let own = std::process::id();
+    let (own, resident_kib) = (std::process::id(), |process| status_kib(process, "VmRSS:"));
     Ok([resident_kib(broker)?, descriptors(broker)?, resident_kib(own)?, descriptors(own)?])
 }
 
@@ -54,12 +49,6 @@ fn medians(samples: &[Sample], measure: usize) -> [u64; 4] {
         values.sort_unstable();
         values.get(values.len() / 2).copied().unwrap_or(0)
     })
-}
-
-fn resident_kib(process: u32) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    Ok(line.context("the broker has ended")?.trim_end_matches("kB").trim().parse()?)
 }
 
 fn descriptors(process: u32) -> Result<u64> {

@@ -16,10 +16,12 @@ use super::host::Host;
 use super::line::{Kind, Line};
 use super::{governing, listing};
 use crate::cluster::mesh::NodeId;
-use crate::cluster::wire::{self, Call, Group, Reply, Verb, failed};
+use crate::cluster::wire::{self, Call, Group, Reply, Verb};
 use crate::refusal::Refusal;
 use crate::store::node::{Barriers, Change, Logged};
-use crate::store::{Answer, Append, Event, Layout, Outcome, Request, Settle, Sink, Ticket};
+use crate::store::{
+    Answer, Append, Event, Layout, Outcome, Request, Settle, Sink, Ticket, stopping,
+};
 
 /// The engine hears of what has happened after this many inputs at the latest.
 const ROUND_INPUTS_MAX: usize = 256;
@@ -104,7 +106,7 @@ impl Desk {
             self.send();
             self.tell();
         }
-        let refusal = failed("the broker is stopping: try again later");
+        let refusal = stopping();
         for (mut line, _) in std::mem::take(&mut self.lines).into_values() {
             let answers = line.give_up(&refusal, &mut self.barriers, false, Instant::now());
             answers.into_iter().for_each(|(waiter, outcome)| self.answer(waiter, outcome));

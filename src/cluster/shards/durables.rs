@@ -14,7 +14,7 @@ use super::line::Kind;
 use crate::cluster::wire::{AWAIT_TIME_MAX, Call, Group, Verb, failed};
 use crate::refusal::Refusal;
 use crate::store::node::Change;
-use crate::store::{Answer, DurableSpec, Fetch, Outcome, Request, Source, Start};
+use crate::store::{Answer, DurableSpec, Fetch, Outcome, Request, Source, Start, stopping};
 
 /// For this node's own copy of the root.
 const CATCH_UP_TIME_MAX: Duration = Duration::from_secs(5);
@@ -75,7 +75,7 @@ impl Clerk {
 }
 
 pub(super) async fn outcome_of(outcome: oneshot::Receiver<Outcome>) -> Outcome {
-    outcome.await.unwrap_or_else(|_| Err(failed("the broker is stopping: try again later")))
+    outcome.await.unwrap_or_else(|_| Err(stopping()))
 }
 
 /// An empty change is committed after all that came before it.
