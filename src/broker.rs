@@ -80,7 +80,7 @@ impl Broker {
     }
 
     /// That address as a URL. The console speaks HTTPS if the broker requires TLS.
-    pub fn console_url(&self) -> Option<String> {
+    pub fn http_url(&self) -> Option<String> {
         #[cfg(feature = "tls")]
         if self.driver.pools().tls().is_some() {
             return self.http_addr.map(|address| format!("https://{address}"));
@@ -103,7 +103,7 @@ impl Broker {
         Admin::new(self.driver.clone(), ADMIN_TIMEOUT)
     }
 
-    /// Takes over the users, permissions and certificates of `settings`, and applies them to open
+    /// Takes over the users, permissions and `tls_` files of `settings`, and applies them to open
     /// sessions. Its other keys are only checked. After an error the old settings stay in force.
     pub fn reload(&self, settings: Builder) -> Result<(), Error> {
         let addresses: Vec<_> = [self.local_addr].into_iter().chain(self.http_addr).collect();
@@ -137,7 +137,7 @@ impl Broker {
         }
         #[cfg(feature = "console")]
         let outcome = outcome.and(self.console.take().map_or(Ok(()), Console::stop));
-        let outcome = outcome.and(self.driver.stop_store().map_err(Error::Store));
+        let outcome = outcome.and(self.driver.stop_store().map_err(Error::store));
         #[cfg(feature = "cluster")]
         drop(self.node.take());
         outcome
@@ -181,7 +181,13 @@ impl Builder {
         for address in [&self.config.listen].into_iter().chain(http_address(&self.config)) {
             addresses.extend(address.to_socket_addrs().map_err(cannot_listen(address))?);
         }
-        Reloadable::load(&self.config, &addresses)
+        let reloadable = Reloadable::load(&self.config, &addresses)?;
+        #[cfg(feature = "cluster")]
+        if let Some(address) = &self.config.cluster_listen {
+            let mut resolved = address.to_socket_addrs().map_err(cannot_listen(address))?;
+            resolved.try_for_each(|bound| Node::check(&self.config, bound))?;
+        }
+        Ok(reloadable)
     }
 
     /// Starts the broker's threads, and returns once it is listening.
@@ -277,7 +283,7 @@ impl Storage {
             let (store, cluster_addr) = (Some((node.store(), found)), Some(node.local_addr()));
             return Ok(Storage { store, cluster_addr, node: Some(node) });
         }
-        let (store, found) = Store::open(dir, settings).map_err(Error::Store)?;
+        let (store, found) = Store::open(dir, settings).map_err(Error::store)?;
         Ok(Storage { store: Some((Arc::new(store), found)), ..Storage::default() })
     }
 }

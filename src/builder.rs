@@ -157,9 +157,17 @@ impl Builder {
         self
     }
 
-    /// Joins the cluster of the node at this address, unless the data directory is a member's.
+    /// Starts a cluster, unless the data directory is a member's. It takes the place of
+    /// [`Builder::join`]. Default: off.
+    pub fn bootstrap(mut self, on: bool) -> Builder {
+        (self.config.bootstrap, self.config.join) = (on, self.config.join.filter(|_| !on));
+        self
+    }
+
+    /// Joins the cluster of the node at this address, unless the data directory is a member's. It
+    /// takes the place of [`Builder::bootstrap`].
     pub fn join(mut self, address: impl ToString) -> Builder {
-        self.config.join = Some(address.to_string());
+        (self.config.bootstrap, self.config.join) = (false, Some(address.to_string()));
         self
     }
 
@@ -210,8 +218,6 @@ impl Builder {
         keys_max(count: usize);
         /// How long a key stays with its member after its last use. Default: 60 s.
         key_idle(time: Duration);
-        /// Starts a cluster, unless the data directory is a member's. Default: off.
-        bootstrap(on: bool);
         /// How many shards a cluster has, for good. Counts only at its bootstrap. Default: 8.
         shards(count: u16);
         /// How long a node may be missing before its replicas are rebuilt on others. Default: 10 min.

@@ -7,8 +7,12 @@ use std::io;
 #[non_exhaustive]
 pub enum Error {
     /// A setting or the configuration file is wrong. The text names the key and the line.
-    #[error("{0}")]
-    Config(String),
+    #[error("{text}")]
+    #[non_exhaustive]
+    Config {
+        /// The cause, for people.
+        text: String,
+    },
     /// The address could not be listened on.
     #[error("cannot listen on {address}: {cause}; stop what holds it, or choose another address")]
     #[non_exhaustive]
@@ -22,11 +26,25 @@ pub enum Error {
     #[error("the system refused a resource: {0}")]
     System(io::Error),
     /// The data directory cannot be used. The text gives the cause and the remedy.
-    #[error("{0}")]
-    Store(String),
+    #[error("{text}")]
+    #[non_exhaustive]
+    Store {
+        /// The cause, for people.
+        text: String,
+    },
     /// One of the broker's threads ended early. This is a bug.
     #[error("the broker's thread {0} failed")]
     Thread(String),
+}
+
+impl Error {
+    pub(crate) fn config(text: String) -> Error {
+        Error::Config { text }
+    }
+
+    pub(crate) fn store(text: String) -> Error {
+        Error::Store { text }
+    }
 }
 
 // By hand, since a derived one would give the cause twice: in the text, and as the source.

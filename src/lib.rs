@@ -66,6 +66,7 @@ mod driver;
 mod engine;
 mod error;
 #[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzzing;
 mod key;
 #[cfg(feature = "console")]

@@ -25,12 +25,12 @@ impl Reloadable {
             Access { users: config.users.clone(), authenticator: config.authenticator.clone() };
         let exposed = addresses.iter().find(|address| !address.ip().to_canonical().is_loopback());
         match (access.is_open(), config.allow_anonymous, exposed) {
-            (true, false, Some(address)) => Err(Error::Config(format!(
+            (true, false, Some(address)) => Err(Error::config(format!(
                 "anyone who can reach {address} would have full access: add users, listen on \
                  127.0.0.1, or set `allow_anonymous`"
             ))),
             (false, true, _) => {
-                Err(Error::Config("`allow_anonymous` contradicts having users: remove one".into()))
+                Err(Error::config("`allow_anonymous` contradicts having users: remove one".into()))
             }
             _ => Ok(Reloadable {
                 access: Arc::new(access),
@@ -48,13 +48,13 @@ impl Reloadable {
     ) -> Result<Reloadable, Error> {
         let loaded = Reloadable::load(config, addresses)?;
         if loaded.access.is_open() && !config.allow_anonymous && !driver.gate.access().is_open() {
-            return Err(Error::Config(
+            return Err(Error::config(
                 "that leaves no user: set `allow_anonymous` to let anyone in".into(),
             ));
         }
         #[cfg(feature = "tls")]
         if loaded.certificates.is_some() != driver.pools().tls().is_some() {
-            return Err(Error::Config(
+            return Err(Error::config(
                 "a reload cannot turn TLS on or off: restart the broker".into(),
             ));
         }

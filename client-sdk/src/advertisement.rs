@@ -40,6 +40,20 @@ impl Advertise {
 }
 
 /// An advertisement that stands. Dropping this withdraws it.
+///
+/// ```
+/// # use niobus_client::*;
+/// # use std::time::Duration;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// let readings = client.advertise(Advertise::topic("weather.JFK"))?;
+/// # let _listener = client.subscribe("weather.>")?;
+/// readings.wait_for_subscribers(Duration::from_secs(60))?;
+/// client.publish(Message::new("weather.JFK", "gusty"))?;
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "dropping an advertisement withdraws it"]
 pub struct Advertisement {
     pub(crate) link: Arc<Handle>,

@@ -177,6 +177,20 @@ impl Client {
     }
 
     /// An operator's calls, made through this client.
+    ///
+    /// ```
+    /// # use niobus_client::*;
+    /// # use std::time::Duration;
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").start()?;
+    /// # let client = Client::connect(broker.local_addr())?;
+    /// # let worker = Client::connect(Options::from(broker.local_addr()).name("worker-1"))?;
+    /// let admin = client.admin();
+    /// admin.drain("worker-1")?;
+    /// admin.wait_drained("worker-1", Duration::from_secs(60))?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn admin(&self) -> Admin {
         Admin::new(self.link.clone(), self.timeout)
     }

@@ -16,8 +16,12 @@ pub enum Error {
     Options(String),
 
     /// No broker could be reached.
-    #[error("cannot connect to {0}; check the address, and that the broker is running")]
-    Connect(String),
+    #[error("cannot connect to {text}; check the address, and that the broker is running")]
+    #[non_exhaustive]
+    Connect {
+        /// Each address that was tried, and why it failed.
+        text: String,
+    },
 
     /// The call or message was refused, by the broker or by the same check made here.
     #[error("{code}: {text}{}", among(*.count))]
@@ -60,7 +64,7 @@ pub enum Error {
     #[error("{}", missed(*.count))]
     #[non_exhaustive]
     Gap {
-        /// How many, or `None` if the session was lost and nobody could count.
+        /// How many, or `None` if nobody could count them, as when the session was lost.
         count: Option<u64>,
     },
 
@@ -116,6 +120,10 @@ impl Error {
         Error::Refused { code, text: text.to_string(), count: 1 }
     }
 
+    pub(crate) fn connect(text: String) -> Error {
+        Error::Connect { text }
+    }
+
     pub(crate) fn closed(what: &str) -> Error {
         Error::Closed { code: Code::Closed, text: format!("the {what} has been closed") }
     }
@@ -139,6 +147,6 @@ fn missed(count: Option<u64>) -> String {
     match count {
         Some(1) => "gap: 1 message was dropped".into(),
         Some(count) => format!("gap: {count} messages were dropped"),
-        None => "gap: the session was lost, and messages may have been missed".into(),
+        None => "gap: an unknown number of messages may have been missed".into(),
     }
 }

@@ -108,6 +108,20 @@ impl fmt::Display for Event {
 
 /// A reader of a client's events, from the oldest that is kept. As an iterator it blocks, and ends
 /// after [`Event::Closed`].
+///
+/// ```
+/// # use niobus_client::*;
+/// # use std::time::Duration;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// let events = client.events();
+/// let logger = std::thread::spawn(|| events.for_each(|event| eprintln!("{event}")));
+/// client.close()?;
+/// assert!(logger.join().is_ok());
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Events {
     log: Arc<EventLog>,

@@ -12,6 +12,23 @@ use crate::subscription::Subscription;
 
 /// A callback that receives on a thread of its own. Dropping this unsubscribes, and waits up to
 /// 5 s for the callback to finish what has already arrived.
+///
+/// ```
+/// # use niobus_client::*;
+/// # use std::time::Duration;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// let echo = client.subscribe("echo")?.handle(|item| {
+///     if let Err(error) = item.and_then(|request| request.reply(request.body())) {
+///         eprintln!("{error}");
+///     }
+/// })?;
+/// assert_eq!(client.request(Message::new("echo", "hello"))?.body(), b"hello");
+/// echo.stop()?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "dropping a handler unsubscribes"]
 pub struct Handler {

@@ -12,6 +12,20 @@ use crate::slot::Slot;
 
 /// The receipt of a message that is on its way. If it is dropped uncollected, a failure is
 /// reported as for [`Client::publish`](crate::Client::publish).
+///
+/// ```
+/// # use niobus_client::*;
+/// # use std::time::Duration;
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let broker = niobus::Broker::builder().listen("127.0.0.1:0").start()?;
+/// # let client = Client::connect(broker.local_addr())?;
+/// let first = client.publish_tracked(Message::new("weather.JFK", "gusty"))?;
+/// let second = client.publish_tracked(Message::new("weather.LGA", "calm"))?;
+/// first.wait()?;
+/// second.wait()?;
+/// # Ok(())
+/// # }
+/// ```
 #[must_use]
 pub struct PendingReceipt {
     link: Arc<Handle>,

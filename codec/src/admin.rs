@@ -91,22 +91,22 @@ impl Admin {
     /// Stops new keys and keyless messages to a client's groups, and lets its open keys finish.
     /// The client is told when they have. Returns a warning if it was a group's last member.
     pub fn drain(&self, client: &str) -> Result<Option<String>, AdminError> {
-        self.call(Verb::Drain, client, self.timeout).map(Answer::warning)
+        self.call_on(Verb::Drain, client, self.timeout).map(Answer::warning)
     }
 
     /// Waits until a draining client has nothing left, or has stopped.
     pub fn wait_drained(&self, client: &str, timeout: Duration) -> Result<(), AdminError> {
-        self.call(Verb::WaitDrained, client, timeout).map(drop)
+        self.call_on(Verb::WaitDrained, client, timeout).map(drop)
     }
 
     /// Undoes [`Admin::drain`].
     pub fn resume(&self, client: &str) -> Result<(), AdminError> {
-        self.call(Verb::Resume, client, self.timeout).map(drop)
+        self.call_on(Verb::Resume, client, self.timeout).map(drop)
     }
 
     /// Ends a client's session. The client does not reconnect.
     pub fn kick(&self, client: &str) -> Result<(), AdminError> {
-        self.call(Verb::Kick, client, self.timeout).map(drop)
+        self.call_on(Verb::Kick, client, self.timeout).map(drop)
     }
 
     fn list<T>(
@@ -125,6 +125,14 @@ impl Admin {
         position: Option<Position>,
     ) -> Result<Answer, AdminError> {
         self.channel.call(Call { id: 0, verb, name: name.into(), position }, self.timeout)
+    }
+
+    /// On the wire an empty name means the caller, which an operator never does.
+    fn call_on(&self, verb: Verb, client: &str, timeout: Duration) -> Result<Answer, AdminError> {
+        if client.is_empty() {
+            return Err(AdminError::new(Code::BadCall, "the client's name is empty"));
+        }
+        self.call(verb, client, timeout)
     }
 
     fn call(&self, verb: Verb, name: &str, timeout: Duration) -> Result<Answer, AdminError> {

@@ -107,7 +107,7 @@ codes! {
     AskerGone = 305, "asker-gone";
     /// A queue is at its limit. Try again later.
     QueueFull = 306, "queue-full";
-    /// The session has as many subscriptions as the broker allows.
+    /// The broker is at its limit of subscriptions, durables, advertisements or filters' text.
     TooManySubscriptions = 307, "too-many-subscriptions";
     /// The call's arguments do not fit together.
     BadCall = 308, "bad-call";
@@ -126,7 +126,7 @@ codes! {
     /// A durable or group of that name exists with another pattern or filter.
     Mismatch = 315, "mismatch";
     /// A live message was sent in a session that was lost, and may or may not have arrived. Or a
-    /// node without a majority delivered it live, and cannot tell whether a durable wanted it.
+    /// node that lags or is cut off delivered it live, and cannot tell whether a durable wanted it.
     OutcomeUnknown = 316, "outcome-unknown";
     /// The delivery belongs to a session or subscription that has ended. It will come again.
     Stale = 317, "stale";
@@ -153,6 +153,7 @@ impl Code {
 }
 
 /// What an absent code field means.
+#[doc(hidden)]
 impl Default for Code {
     fn default() -> Code {
         Code::Closed

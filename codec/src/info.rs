@@ -28,7 +28,7 @@ structures! {
         7 queued_bytes: u64,
         /// Its patterns that hold back publishers at this moment.
         8 holding_back: Vec<String>,
-        /// The user that it has logged in as, if there are users.
+        /// The user that it has logged in as. Empty if there are no users.
         9 user: String,
     }
 
@@ -46,7 +46,7 @@ structures! {
         4 open_keys: u64,
         /// What waits for its members.
         5 queued_bytes: u64,
-        /// Its filter, if it has one.
+        /// Its filter. Empty if it has none.
         6 filter: String,
     }
 
@@ -72,7 +72,7 @@ structures! {
         8 oldest_unacked_key: Option<String>,
         /// Messages that have used up their attempts.
         9 dead_letters: u64,
-        /// Its filter, if it has one.
+        /// Its filter. Empty if it has none.
         10 filter: String,
     }
 

@@ -14,8 +14,8 @@ const SEQUENCE_BITS: u32 = 48;
 /// The stable id of a stored message: the same at each delivery, and after any restart.
 ///
 /// It converts to and from a number and text. Of two messages on one topic, the later has the
-/// greater position. Positions have no other meaning. The number can take all 64 bits, so do not
-/// keep it in a float.
+/// greater position. Positions have no other meaning. The number is below 2^53, so JSON holds it
+/// exactly.
 ///
 /// ```
 /// # use niobus_codec::Position;

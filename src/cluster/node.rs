@@ -45,9 +45,15 @@ impl Node {
             .map_or(Founding::Bootstrap { shards: config.shards }, Founding::Join);
         let (shards, recovered) =
             Shards::open(store, founding, &settings.address, config.rebuild_after)
-                .map_err(Error::Store)?;
-        let mesh = Mesh::new(shards.id(), settings).map_err(Error::Config)?;
+                .map_err(Error::store)?;
+        let mesh = Mesh::new(shards.id(), settings).map_err(Error::config)?;
         Ok((Node { local_addr, shards, mesh, runtime: None }, recovered))
+    }
+
+    /// Whatever would stop a node that listens on `bound`, found before its store is touched.
+    pub(crate) fn check(config: &Config, bound: SocketAddr) -> Result<(), Error> {
+        address_and_secret(config, bound)?;
+        tls_files(config).map_or(Ok(()), |files| files.check().map_err(Error::config))
     }
 
     pub(crate) fn local_addr(&self) -> SocketAddr {
@@ -95,8 +101,19 @@ fn mesh_settings(
     listener: TcpListener,
     clients: SocketAddr,
 ) -> Result<mesh::Settings, Error> {
-    let bound = listener.local_addr()?;
-    let fail = |text: &str| Err(Error::Config(format!("`cluster_listen` is {bound}, {text}")));
+    let (address, secret) = address_and_secret(config, listener.local_addr()?)?;
+    let client_address =
+        config.advertise.clone().unwrap_or_else(|| match address.rsplit_once(':') {
+            Some((host, _)) if clients.ip().is_unspecified() => {
+                format!("{host}:{}", clients.port())
+            }
+            _ => clients.to_string(),
+        });
+    Ok(mesh::Settings { listener, address, client_address, secret, tls: tls_files(config) })
+}
+
+fn address_and_secret(config: &Config, bound: SocketAddr) -> Result<(String, String), Error> {
+    let fail = |text: &str| Err(Error::config(format!("`cluster_listen` is {bound}, {text}")));
     let address = match &config.cluster_advertise {
         Some(address) => address.clone(),
         None if bound.ip().is_unspecified() => {
@@ -109,18 +126,13 @@ fn mesh_settings(
         None if bound.ip().is_loopback() => String::new(),
         None => return fail("beyond loopback: give every node the same `cluster_secret`"),
     };
-    let client_address =
-        config.advertise.clone().unwrap_or_else(|| match address.rsplit_once(':') {
-            Some((host, _)) if clients.ip().is_unspecified() => {
-                format!("{host}:{}", clients.port())
-            }
-            _ => clients.to_string(),
-        });
-    let files = config.cluster_tls_cert.clone().zip(config.cluster_tls_key.clone());
-    let tls = files.zip(config.cluster_tls_ca.clone()).map(|((cert, key), ca)| mesh::Tls {
-        cert,
-        key,
-        ca,
-    });
-    Ok(mesh::Settings { listener, address, client_address, secret, tls })
+    Ok((address, secret))
+}
+
+fn tls_files(config: &Config) -> Option<mesh::Tls> {
+    Some(mesh::Tls {
+        cert: config.cluster_tls_cert.clone()?,
+        key: config.cluster_tls_key.clone()?,
+        ca: config.cluster_tls_ca.clone()?,
+    })
 }

@@ -170,7 +170,7 @@ impl Default for Config {
 
 impl Config {
     pub(crate) fn from_file(path: &Path) -> Result<Config, Error> {
-        let fail = |cause: String| Error::Config(format!("{}: {cause}", path.display()));
+        let fail = |cause: String| Error::config(format!("{}: {cause}", path.display()));
         let bytes =
             std::fs::read(path).map_err(|error| fail(format!("cannot be read: {error}")))?;
         Config::parse(&text::decode_file(&bytes).map_err(fail)?).map_err(fail)
@@ -192,8 +192,9 @@ impl Config {
 
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.check_bounds()
+            .and_then(|()| self.check_tls())
             .and_then(|()| self.check_cluster())
-            .map_err(|(key, cause)| Error::Config(format!("`{key}`: {cause}")))
+            .map_err(|(key, cause)| Error::config(format!("`{key}`: {cause}")))
     }
 
     fn check_bounds(&self) -> Result<(), (&'static str, String)> {
@@ -258,8 +259,15 @@ impl Config {
         if !cfg!(feature = "console") && self.http.as_ref().is_some_and(|http| http != "off") {
             return Err(("http", lacks("console")));
         }
+        if !cfg!(feature = "tls") && self.tls_cert.is_some() {
+            return Err(("tls_cert", lacks("tls")));
+        }
+        Ok(())
+    }
+
+    /// Checked only at the start, as a file and flags may each give a part.
+    fn check_tls(&self) -> Result<(), (&'static str, String)> {
         match (&self.tls_cert, &self.tls_key, &self.tls_client_ca) {
-            (Some(_), Some(_), _) if !cfg!(feature = "tls") => Err(("tls_cert", lacks("tls"))),
             (Some(_), Some(_), _) | (None, None, None) => Ok(()),
             (Some(_), None, _) => Err(("tls_cert", "set `tls_key` too".into())),
             (None, Some(_), _) => Err(("tls_key", "set `tls_cert` too".into())),

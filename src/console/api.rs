@@ -9,7 +9,6 @@ use axum::routing::{MethodRouter, get, post};
 use axum::{Extension, Json};
 use niobus_codec::{Admin, AdminError, Code, DeadLetter, DurableInfo, Position};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::context::Context;
 use super::failure::Failure;
@@ -36,7 +35,7 @@ pub(super) struct Overview {
 #[derive(Deserialize)]
 pub(super) struct DeadPage {
     durable: String,
-    after: Option<String>,
+    after: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -49,15 +48,7 @@ struct Named {
 #[serde(deny_unknown_fields)]
 struct DeadChoice {
     durable: String,
-    position: Option<GivenPosition>,
-}
-
-/// `/api/dead` gives text, and `niobus admin --json` a number.
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "a position, as a whole number or as text")]
-enum GivenPosition {
-    Number(u64),
-    Text(String),
+    position: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -97,9 +88,8 @@ pub(super) async fn dead_letters(
     State(context): Shared,
     Extension(Operator { principal, .. }): Extension<Operator>,
     query: Result<Query<DeadPage>, QueryRejection>,
-) -> Result<Json<Vec<Value>>, Failure> {
+) -> Result<Json<Vec<DeadLetter>>, Failure> {
     let Query(DeadPage { durable: name, after }) = query?;
-    let after = after.as_deref().map(position).transpose()?;
     let read = move |admin: &Admin, _: &Driver| {
         let durable = admin.durables()?.into_iter().find(|durable| durable.name == name);
         let unknown = || Failure::coded(Code::NotFound, format!("no durable is named {name:?}"));
@@ -109,7 +99,7 @@ pub(super) async fn dead_letters(
             let text = format!("the user {:?} may not subscribe to {pattern}", principal.user);
             return Err(Failure::coded(Code::NotAllowed, text));
         }
-        admin.dead_letters(&name, after)?.iter().map(with_text_position).collect()
+        Ok(admin.dead_letters(&name, after.map(Position::from))?)
     };
     context.call(read).await.map(Json)
 }
@@ -134,26 +124,11 @@ pub(super) fn on_dead_letters(
     post(
         move |State(context): Shared, by: Extension<Operator>, body: Body<DeadChoice>| async move {
             let Json(DeadChoice { durable, position: only }) = body?;
-            let only = match only {
-                None => None,
-                Some(GivenPosition::Number(number)) => Some(number.into()),
-                Some(GivenPosition::Text(text)) => Some(position(&text)?),
-            };
+            let only = only.map(Position::from);
             let user = &by.principal.user;
             log::info!("console user {user:?} asks to {verb} dead letters of {durable:?}");
             context.call(move |admin, _| Ok(act(admin, &durable, only)?)).await?;
             Ok::<_, Failure>(Json(Done { warning: None }))
         },
     )
-}
-
-/// A position has 64 bits, which a JavaScript number would round.
-fn with_text_position(letter: &DeadLetter) -> Result<Value, Failure> {
-    let mut fields = serde_json::to_value(letter).map_err(Failure::internal)?;
-    fields["position"] = letter.position.to_string().into();
-    Ok(fields)
-}
-
-fn position(text: &str) -> Result<Position, Failure> {
-    text.parse().map_err(|_| Failure::coded(Code::BadCall, format!("{text:?} is not a position")))
 }

@@ -44,7 +44,10 @@ fn an_unknown_user_and_a_wrong_password_get_one_answer_and_guessing_is_slowed() 
     let guess = || {
         refusal(as_user(&site, "ann").password("guess").timeout(std::time::Duration::from_secs(1)))
     };
-    assert!((0..40).any(|_| matches!(guess(), Error::Connect(why) if why.contains("too many"))));
+    assert!(
+        (0..40)
+            .any(|_| matches!(guess(), Error::Connect { text, .. } if text.contains("too many")))
+    );
     login(&site, "bo");
 }
 
@@ -131,7 +134,7 @@ fn a_reload_applies_to_open_sessions_and_a_bad_one_changes_nothing() {
         builder().user("ann", "plain", Permissions::all()),
         users(builder()).allow_anonymous(true),
     ] {
-        assert!(matches!(site.broker().reload(bad), Err(niobus::Error::Config(_))));
+        assert!(matches!(site.broker().reload(bad), Err(niobus::Error::Config { .. })));
     }
     bo.publish(Message::new("port.b", "before")).unwrap();
     expect(&wide, "before");

@@ -125,7 +125,7 @@ fn another_web_page_cannot_drive_it() {
     }
     assert_eq!(ask(&broker, "POST /api/logout", "Content-Type: text/plain\r\n", "{}").status, 415);
     assert_eq!(post(&broker, "/api/kick", "", json!({ "name": "x".repeat(17_000) })).status, 413);
-    assert!(matches!(builder().http("0.0.0.0:0").check(), Err(Error::Config(_))));
+    assert!(matches!(builder().http("0.0.0.0:0").check(), Err(Error::Config { .. })));
     assert_eq!(builder().http("off").start().unwrap().http_addr(), None);
 }
 
@@ -178,7 +178,7 @@ fn messages_are_shown_only_to_those_who_may_subscribe() {
     let metrics = get(&broker, "/metrics", &ops).text();
     assert!(metrics.contains(r#"niobus_durable_dead_letters{durable="a\"b"} 1"#), "{metrics}");
 
-    let position = dead(&root).json()[0]["position"].as_str().unwrap().to_owned();
+    let position = dead(&root).json()[0]["position"].as_u64().unwrap();
     let choice = json!({ "durable": "a\"b", "position": position });
     assert_eq!(post(&broker, "/api/resend", &root, choice).status, 200);
     next(&jobs).nack(Duration::ZERO, "still broken").unwrap();

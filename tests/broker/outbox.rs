@@ -99,7 +99,7 @@ fn messages_wait_for_the_broker_across_a_reopening() {
     let outbox = site.outbox();
     outbox.publish_all((0..5000).map(numbered)).unwrap();
     assert!(matches!(outbox.flush(MOMENT), Err(Error::Timeout { .. })));
-    eventually("a cause", || matches!(outbox.last_error(), Some(Error::Connect(_))));
+    eventually("a cause", || matches!(outbox.last_error(), Some(Error::Connect { .. })));
     outbox.close().unwrap();
     assert_eq!(outbox.publish(numbered(-1)).unwrap_err().code(), Some(Code::Closed));
 

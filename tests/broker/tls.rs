@@ -249,7 +249,7 @@ fn the_console_speaks_https_with_the_same_certificate() {
     let ca = Authority::new();
     let broker = ca.broker().http("127.0.0.1:0").start().unwrap();
     let address = broker.http_addr().unwrap();
-    assert_eq!(broker.console_url().unwrap(), format!("https://{address}"));
+    assert_eq!(broker.http_url().unwrap(), format!("https://{address}"));
     let mut roots = RootCertStore::empty();
     roots.add(ca.issuer.der().clone()).unwrap();
     #[expect(deprecated, reason = "the build has only one provider to choose")]

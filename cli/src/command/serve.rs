@@ -129,7 +129,7 @@ fn start(builder: Builder, default_http: &str) -> Result<Broker, Error> {
 
 fn announce(broker: &Broker) {
     let mut lines = format!("listening on {}\n", broker.local_addr());
-    if let Some(url) = broker.console_url() {
+    if let Some(url) = broker.http_url() {
         lines += &format!("console on {url}\n");
     }
     if let Some(address) = broker.cluster_addr() {

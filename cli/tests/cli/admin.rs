@@ -31,4 +31,7 @@ fn a_kicked_client_says_so_and_an_unknown_name_fails() {
     server.run(&["admin", "kick", "it"], "").ok();
     sub.wait().fails(1, &["kicked"]);
     server.run(&["admin", "resume", "it"], "").fails(1, &["no client named"]);
+    for verb in ["drain", "resume", "kick"] {
+        server.run(&["admin", verb, ""], "").fails(1, &["name is empty"]);
+    }
 }

@@ -1,6 +1,8 @@
 //! Runs the `niobus` binary as its users do: real processes, pipes, signals and sockets.
 
 mod admin;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod clock;
 mod cluster;
 mod crashes;
 mod deploy;

@@ -78,7 +78,7 @@ pub(super) fn dial(
             return Err(Error::Options(format!("cannot connect to {}", causes.join(", "))));
         }
         if deadline.is_some_and(|deadline| !promising || deadline <= Instant::now() + BACKOFF_MIN) {
-            return Err(Error::Connect(causes.join(", ")));
+            return Err(Error::connect(causes.join(", ")));
         }
         round = round.saturating_add(1);
     }

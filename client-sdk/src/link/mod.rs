@@ -135,7 +135,7 @@ impl Link {
         let mut state = self.lock();
         let connecting = |state: &mut State| state.phase == Phase::FirstConnect;
         if self.changed.wait_while_until(&mut state, connecting, patience).timed_out() {
-            return Err(Error::Connect(format!("{}: timed out", self.options.servers.join(", "))));
+            return Err(Error::connect(format!("{}: timed out", self.options.servers.join(", "))));
         }
         state.session.check_open()
     }

@@ -108,7 +108,7 @@ impl Sender {
                 Event::Connected { .. } => self.queue.set_obstacle(self.setback.clone()),
                 Event::Disconnected { text, .. } => {
                     let servers = self.options.servers.join(", ");
-                    self.queue.set_obstacle(Some(Error::Connect(format!("{servers}: {text}"))));
+                    self.queue.set_obstacle(Some(Error::connect(format!("{servers}: {text}"))));
                 }
                 Event::Closed(error) => self.queue.end(error),
                 _ => {}

@@ -22,6 +22,10 @@ pub(crate) struct Tls {
 }
 
 impl Tls {
+    pub(crate) fn check(&self) -> Result<(), String> {
+        self.load().map(drop)
+    }
+
     pub(super) fn load(&self) -> Result<(TlsConnector, TlsAcceptor), String> {
         let chain = pem::chain("cluster_tls_cert", &self.cert).map_err(|e| e.to_string())?;
         let key = pem::private_key("cluster_tls_key", &self.key).map_err(|e| e.to_string())?;

@@ -30,13 +30,13 @@ pub fn salvage(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Verified,
     let (from, to) = (from.as_ref(), to.as_ref());
     if to.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
         let text = format!("{} is not empty: salvage into a new directory", to.display());
-        return Err(Error::Store(text));
+        return Err(Error::store(text));
     }
     inspect(from, Some(to))
 }
 
 fn inspect(from: &Path, to: Option<&Path>) -> Result<Verified, Error> {
-    let failed = |error| Error::Store(explain(from, &error));
+    let failed = |error| Error::store(explain(from, &error));
     let mut census = Census::default();
     if !is_a_nodes(from).map_err(failed)? {
         return inspect_store(from, to, &mut census);
@@ -61,23 +61,23 @@ fn inspect(from: &Path, to: Option<&Path>) -> Result<Verified, Error> {
 
 fn inspect_store(from: &Path, to: Option<&Path>, census: &mut Census) -> Result<Verified, Error> {
     let source = open(from)?;
-    let create = |to| Directory::create(to).map_err(|error| Error::Store(explain(to, &error)));
+    let create = |to| Directory::create(to).map_err(|error| Error::store(explain(to, &error)));
     let target = to.map(create).transpose()?;
     survey(&source, target.as_ref().map(|target| target as &dyn Disk), census).map_err(|error| {
-        let Some(to) = to else { return Error::Store(explain(from, &error)) };
+        let Some(to) = to else { return Error::store(explain(from, &error)) };
         let (from, to) = (from.display(), to.display());
-        Error::Store(format!(
+        Error::store(format!(
             "cannot salvage {from} into {to}: {error}; remove the copy to try again"
         ))
     })
 }
 
 fn open(dir: &Path) -> Result<Directory, Error> {
-    let failed = |error| Error::Store(explain(dir, &error));
+    let failed = |error| Error::store(explain(dir, &error));
     let names = dir.read_dir().map_err(failed)?.filter_map(Result::ok);
     let files: Vec<_> = names.map(|e| (e.file_name().to_string_lossy().into_owned(), 0)).collect();
     if segments_among(&files).is_empty() && files.iter().all(|(name, _)| name != SNAPSHOT) {
-        return Err(Error::Store(format!("{} holds no store: check the path", dir.display())));
+        return Err(Error::store(format!("{} holds no store: check the path", dir.display())));
     }
     Directory::open(dir).map_err(failed)
 }

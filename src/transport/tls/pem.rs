@@ -34,7 +34,7 @@ pub(crate) fn authorities(key: &str, path: &Path) -> Result<RootCertStore, Error
 }
 
 pub(super) fn fault(key: &str, path: &Path, cause: impl Display) -> Error {
-    Error::Config(format!("`{key}`: {} {cause}", path.display()))
+    Error::config(format!("`{key}`: {} {cause}", path.display()))
 }
 
 fn read(key: &str, path: &Path) -> Result<Vec<u8>, Error> {

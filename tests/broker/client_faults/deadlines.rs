@@ -27,7 +27,7 @@ fn connecting_to_a_server_that_never_reads_ends_at_the_deadline() {
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = silent.local_addr().unwrap();
     let error = promptly(|| Client::connect(options(address).timeout(SHORT))).unwrap_err();
-    assert!(matches!(&error, Error::Connect(text) if text.contains(&address.to_string())));
+    assert!(matches!(&error, Error::Connect { text, .. } if text.contains(&address.to_string())));
 }
 
 #[test]
