@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::mesh::{Listener, NodeId, Topology};
 use super::shards::{Observer, Outlook, Shards};
 use crate::driver::Driver;
-use crate::engine::View;
+use crate::engine::{Engine, View};
 
 pub(super) struct Viewer {
     driver: Weak<Driver>,
@@ -47,6 +47,12 @@ impl Observer for Viewer {
         self.change(|known| {
             known.outlook = Outlook { leader: outlook.leader.or(known.outlook.leader), ..outlook };
         });
+    }
+
+    fn lag(&self) {
+        if let Some(driver) = self.driver.upgrade() {
+            driver.with_engine(Engine::doubt_anew);
+        }
     }
 
     fn retire(&self) -> bool {

@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::thread;
 
 use anyhow::{Context, Result};
 use niobus::{Broker, Builder, Error};
-use signal_hook::consts::SIGHUP;
+use signal_hook::consts::{SIGHUP, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::output::print_text;
@@ -98,6 +99,8 @@ pub(super) fn run(args: Args) -> Result<()> {
     }
     let stop = Stop::on_signals()?;
     let mut hangups = Signals::new([SIGHUP]).context("cannot handle SIGHUP")?;
+    // With a handler, a write past `ulimit -f` fails as on a full disk, and ends no process.
+    signal_hook::flag::register(SIGXFSZ, Arc::default()).context("cannot handle SIGXFSZ")?;
     let builder = args.builder()?;
     raise_descriptor_limit();
     let broker = start(builder, args.default_http())?;

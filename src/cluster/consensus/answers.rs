@@ -51,10 +51,6 @@ impl Replica {
             }
             Verb::Chunk => self.take_chunk(call, rest).await,
             Verb::Install => self.install(call).await,
-            Verb::Await => {
-                let accepted = self.reaches(call.index, AWAIT_TIME_MAX).await;
-                Ok(Reply { accepted, ..Reply::default() })
-            }
             Verb::Read => self.read(call.query.unwrap_or_default(), call.index).await,
             _ => Err(unknown()),
         }

@@ -86,8 +86,9 @@ impl Remote {
         let transfer = getrandom::u64().map_err(failed)?;
         loop {
             let read = aside(move || Ok((capture.next_chunk()?, capture))).await.map_err(failed)?;
-            let Some(Chunk { name, offset, bytes }) = read.0 else { break };
+            // Kept until the end, so that the log after it is too.
             capture = read.1;
+            let Some(Chunk { name, offset, bytes }) = read.0 else { break };
             let mut body = Call { transfer, name, offset, ..self.call(Verb::Chunk) }.encode();
             body.extend_from_slice(&bytes);
             self.send(body, CALL_TIME_MAX).await?;

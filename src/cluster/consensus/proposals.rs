@@ -8,12 +8,13 @@ use futures_util::{FutureExt, StreamExt};
 use openraft::Instant as _;
 use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
+use openraft::errors::Fatal;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::machine::Raft;
 use super::scribe::Scribe;
-use super::types::Proposal;
+use super::types::{Proposal, Types};
 use crate::cluster::wire::{Reply, Told, failed};
 use crate::refusal::Refusal;
 use crate::store::node::{Change, View};
@@ -25,6 +26,8 @@ pub(super) const ELECTION_MS: Range<u64> = 1500..2000;
 const RENEWAL_TIME_MAX: Duration = Duration::from_secs(1);
 /// For changes to be committed. They may yet be, afterwards.
 const COMMIT_TIME_MAX: Duration = Duration::from_secs(5);
+/// Keeps nodes from sending again at once to a leader whose disk is stuck.
+const STUCK_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub(super) struct Proposer {
@@ -34,13 +37,14 @@ pub(super) struct Proposer {
     scribe: Scribe,
 }
 
-/// With where to send a future that ends once all have been applied, or one cannot be.
+/// With where to send a future that ends once they and all before them have been applied, or one
+/// cannot be.
 type Batch = (Vec<Change>, oneshot::Sender<BoxFuture<'static, bool>>);
 
 impl Proposer {
     pub(super) fn start(raft: Raft, view: View, scribe: Scribe) -> Proposer {
         let (batches, waiting) = mpsc::unbounded_channel();
-        tokio::spawn(submit(raft, view.clone(), waiting));
+        tokio::spawn(submit(raft, view.clone(), scribe.clone(), waiting));
         Proposer { batches, view, scribe }
     }
 
@@ -52,9 +56,11 @@ impl Proposer {
         let admitted = checks.iter().take_while(|check| check.is_ok()).count();
         let applied = self.enqueue(changes[..admitted].to_vec());
         async move {
-            applied.await;
+            // Until then, an earlier copy of a change that is refused now may be about to take effect.
+            let is_current = applied.await;
             let tell = |(change, check): (&Change, Result<(), Refusal>)| {
-                let outcome = view.outcome_of(change).or(check.err().map(Err))?;
+                let outcome =
+                    view.outcome_of(change).or(check.err().filter(|_| is_current).map(Err))?;
                 Some(Told::of(change.turn()?.number, outcome))
             };
             let told: Vec<_> = changes.iter().zip(checks).filter_map(tell).collect();
@@ -72,20 +78,33 @@ impl Proposer {
 
     fn enqueue(&self, changes: Vec<Change>) -> impl Future<Output = bool> + use<> {
         let (done, submitted) = oneshot::channel();
-        if !changes.is_empty() {
-            // If the replica has stopped, `submitted` says so.
-            self.batches.send((changes, done)).ok();
-        }
+        // If the replica has stopped, `submitted` says so.
+        self.batches.send((changes, done)).ok();
         let applied = async { Some(submitted.await.ok()?.await) };
         async { timeout(COMMIT_TIME_MAX, applied).await == Ok(Some(true)) }
     }
 }
 
-async fn submit(raft: Raft, view: View, mut waiting: mpsc::UnboundedReceiver<Batch>) {
+async fn submit(
+    raft: Raft,
+    view: View,
+    scribe: Scribe,
+    mut waiting: mpsc::UnboundedReceiver<Batch>,
+) {
     while let Some((changes, done)) = waiting.recv().await {
-        if !renew_lease(&raft).await {
+        // What is sent again and again would pile up behind such a disk.
+        let is_stuck = scribe.is_stuck();
+        if is_stuck {
+            sleep(STUCK_PAUSE).await;
+        }
+        if is_stuck || !renew_lease(&raft).await {
             // Their nodes send them again, and each would wait as long.
             while waiting.try_recv().is_ok() {}
+            continue;
+        }
+        if changes.is_empty() {
+            let Ok(applied) = fence(raft.clone()).await else { return };
+            done.send(applied).ok();
             continue;
         }
         let time_ms = view.now_ms();
@@ -94,6 +113,15 @@ async fn submit(raft: Raft, view: View, mut waiting: mpsc::UnboundedReceiver<Bat
         // The caller may have given up.
         done.send(results.all(|result| async move { matches!(result, Ok(Ok(_))) }).boxed()).ok();
     }
+}
+
+/// A future that ends once all that is in the log now has been applied.
+async fn fence(raft: Raft) -> Result<BoxFuture<'static, bool>, Fatal<Types>> {
+    let last = raft.with_raft_state(|state| state.log_ids.last().map(|id| id.index)).await?;
+    Ok(async move {
+        raft.wait(Some(COMMIT_TIME_MAX)).applied_index_at_least(last, "fence").await.is_ok()
+    }
+    .boxed())
 }
 
 /// openraft takes no change unless a majority has answered lately, and an idle group is silent.

@@ -122,6 +122,11 @@ impl Replica {
         self.scribe.status.lock().disk_bytes
     }
 
+    /// Whether its disk has failed or hung for a while.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.scribe.is_stuck()
+    }
+
     /// Whether it has applied the entry at `index` within the time.
     pub(crate) async fn reaches(&self, index: u64, time_max: Duration) -> bool {
         let mut applied = self.applied.clone();

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
@@ -19,6 +19,8 @@ const WRITE_BYTES_MAX: usize = 4 << 20;
 const ROUND_JOBS_MAX: usize = 1024;
 /// After a failed write, and while there is no room.
 const RETRY: Duration = Duration::from_millis(100);
+/// A round that takes longer means a disk that fails or hangs. Publishers wait for 5 s.
+const ROUND_TIME_MAX: Duration = Duration::from_secs(3);
 const SLEEP_MAX: Duration = Duration::from_secs(60);
 
 /// Jobs take effect in order. The nodes' windows bound what can wait here.
@@ -32,6 +34,8 @@ pub(super) struct Status {
     pub(super) room: Result<(), Refusal>,
     pub(super) disk_bytes: u64,
     pub(super) purge_wanted: u64,
+    /// When the round of jobs that is under way began.
+    busy_since: Option<Instant>,
     stopping: bool,
 }
 
@@ -60,7 +64,8 @@ impl Scribe {
         upkeep: UnboundedSender<Change>,
     ) -> io::Result<(Scribe, JoinHandle<io::Result<()>>)> {
         let disk_bytes = store.disk_bytes();
-        let status = Status { room: Ok(()), disk_bytes, purge_wanted: 0, stopping: false };
+        let status =
+            Status { room: Ok(()), disk_bytes, purge_wanted: 0, busy_since: None, stopping: false };
         let (status, (jobs, waiting)) = (Arc::new(Mutex::new(status)), mpsc::channel());
         let scribe = Scribe { jobs, status: status.clone() };
         let (unwritten, unsynced) = (Vec::new(), Vec::new());
@@ -99,6 +104,10 @@ impl Scribe {
         self.status.lock().stopping = true;
     }
 
+    pub(super) fn is_stuck(&self) -> bool {
+        self.status.lock().busy_since.is_some_and(|since| since.elapsed() > ROUND_TIME_MAX)
+    }
+
     pub(super) fn is_stopping(&self) -> bool {
         self.status.lock().stopping
     }
@@ -117,6 +126,7 @@ impl Worker {
                 Err(RecvTimeoutError::Timeout) => continue,
                 received => received.unwrap_or(Job::Stop),
             };
+            self.status.lock().busy_since = Some(Instant::now());
             for job in [first].into_iter().chain(waiting.try_iter().take(ROUND_JOBS_MAX)) {
                 match job {
                     Job::Append(entries, synced) => self.append(entries, synced)?,
@@ -163,13 +173,14 @@ impl Worker {
 
     /// Returns whether there is room for messages.
     fn tend(&mut self) -> bool {
+        self.status.lock().busy_since.get_or_insert_with(Instant::now);
         let room = self.store.room();
         if let Some(change) = self.store.tend() {
             // Nobody takes it only at the stop.
             self.upkeep.send(change).ok();
         }
         let mut status = self.status.lock();
-        status.room = room;
+        (status.room, status.busy_since) = (room, None);
         status.disk_bytes = self.store.disk_bytes();
         status.purge_wanted = self.store.purge_wanted();
         status.room.is_ok()

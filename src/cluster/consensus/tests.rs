@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use niobus_codec::Code;
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
@@ -11,7 +12,7 @@ use super::log::Log;
 use super::machine::Machine;
 use super::scribe::Scribe;
 use super::types::Types;
-use crate::store::node::{self, Change, Logged, NodeStore, Stamp};
+use crate::store::node::{self, Change, Logged, Members, NodeStore, Stamp};
 use crate::store::{Append, Settings, Store};
 
 struct Builder;
@@ -70,6 +71,45 @@ fn a_restart_applies_only_what_was_committed_and_the_rest_can_be_cut() {
     assert_eq!(open(&dir).last_index(), 3);
     let refusal = Store::open(dir.path(), Settings::default()).err().unwrap();
     assert!(refusal.contains("belongs to a cluster's node"), "{refusal}");
+}
+
+#[test]
+fn a_change_that_could_not_be_applied_is_refused() {
+    let dir = TempDir::new().unwrap();
+    let view = open(&dir).view();
+    let unknown = Change { command: vec![200].into(), ..Change::default() };
+    let cut_turn = Change { command: vec![10, 0].into(), ..Change::default() };
+    for change in [unknown, cut_turn, Change::of_members(Members::default())] {
+        assert_eq!(view.check(&change, &Ok(())).unwrap_err().code, Code::BadCall);
+    }
+    assert_eq!(view.check(&Change::default(), &Ok(())), Ok(()));
+}
+
+#[test]
+fn retention_waits_for_a_copy_that_is_being_made() {
+    let dir = TempDir::new().unwrap();
+    let settings = Settings { retention_bytes: 1, segment_bytes: 4096, ..Settings::default() };
+    let mut store = node::open(dir.path(), settings).unwrap();
+    store.found("here", |_| {}).unwrap();
+    store.set_leading(true);
+    let commit = |store: &mut NodeStore, change| {
+        let entries = log(store, vec![change]);
+        store.apply(&entries).unwrap().last
+    };
+    (0..300).for_each(|number| _ = commit(&mut store, Change::append(&append(number), None)));
+    let (mut capture, first) = (store.capture(), dir.path().join("00000000000000000001.log"));
+
+    let trim = store.tend().unwrap();
+    let last = commit(&mut store, trim);
+    store.purge(last);
+    store.tend();
+    while capture.next_chunk().unwrap().is_some() {}
+    assert!(first.exists());
+
+    drop(capture);
+    store.purge(last);
+    store.tend();
+    assert!(!first.exists());
 }
 
 fn open(dir: &TempDir) -> NodeStore {

@@ -9,7 +9,7 @@ use futures_util::future::{BoxFuture, ready};
 use super::host::Host;
 use super::{governing, joining};
 use crate::cluster::mesh::NodeId;
-use crate::cluster::wire::{Call, Group, Reply, Report, Verb, failed};
+use crate::cluster::wire::{AWAIT_TIME_MAX, Call, Group, Reply, Report, Verb, failed};
 use crate::refusal::Refusal;
 
 type Answering = BoxFuture<'static, Result<Reply, Refusal>>;
@@ -29,6 +29,7 @@ fn dispatch(host: Arc<Host>, from: NodeId, call: Call, rest: Bytes) -> Result<An
             host.inviter.send_replace(Some(call.name));
             return at_once(Reply::default());
         }
+        Verb::Await => return Ok(catch_up_or_doubt(host, call.index).boxed()),
         _ => {}
     }
     let replica = host.replica(call.group)?;
@@ -49,6 +50,18 @@ fn dispatch(host: Arc<Host>, from: NodeId, call: Call, rest: Bytes) -> Result<An
         }
         _ => replica.answer(call, rest),
     })
+}
+
+/// After this, the node either routes by the root's entry at `index`, or knows that it may not.
+async fn catch_up_or_doubt(host: Arc<Host>, index: u64) -> Result<Reply, Refusal> {
+    let accepted = match host.replica(Group::ROOT) {
+        Ok(root) => root.reaches(index, AWAIT_TIME_MAX).await,
+        Err(_) => false,
+    };
+    if !accepted {
+        host.observer.lag();
+    }
+    Ok(Reply { accepted, ..Reply::default() })
 }
 
 /// A call with no report asks for one.

@@ -7,17 +7,20 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use niobus_codec::{Code, Position};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::{sleep, timeout};
 
 use super::fetching;
 use super::host::Host;
 use super::line::Kind;
-use crate::cluster::wire::{AWAIT_TIME_MAX, Call, Group, Verb, failed};
+use crate::cluster::mesh::NodeId;
+use crate::cluster::wire::{Call, Group, Verb, failed};
 use crate::refusal::Refusal;
 use crate::store::node::Change;
 use crate::store::{Answer, DurableSpec, Fetch, Outcome, Request, Source, Start, stopping};
 
-/// For this node's own copy of the root.
+/// For this node to apply a change of the root, and for each other to answer about it.
 const CATCH_UP_TIME_MAX: Duration = Duration::from_secs(5);
+const ASK_RETRY: Duration = Duration::from_millis(50);
 
 /// A change for the desk to send.
 pub(super) struct Errand {
@@ -39,7 +42,8 @@ impl Clerk {
         (Clerk { host, errands }, waiting)
     }
 
-    /// Changes the root, and waits until every node that answers in time has applied that.
+    /// Changes the root, and waits until every node that can be reached has applied that, or knows
+    /// that it has not.
     pub(super) fn tell_all(
         &self,
         kind: Kind,
@@ -48,13 +52,12 @@ impl Clerk {
         let (host, changed) = (self.host.clone(), self.change(Group::ROOT, kind, change));
         async move {
             let answer = changed.await?;
-            let call =
-                Call { index: host.heard(Group::ROOT), ..Call::new(Verb::Await, Group::ROOT) };
             let others = host.board.lock().topology().nodes.clone().into_keys();
             let others = others.filter(|node| *node != host.mesh.me());
-            let calls = join_all(others.map(|node| host.ask(node, call.encode(), AWAIT_TIME_MAX)));
+            let calls = join_all(others.map(|node| has_heard(&host, node)));
             match tokio::join!(has_caught_up(&host), calls) {
-                (true, _) => Ok(answer),
+                (true, heard) if !heard.contains(&false) => Ok(answer),
+                (true, _) => Err(failed("another node is slow to answer: try again")),
                 (false, _) => Err(failed("this node is still catching up: try again")),
             }
         }
@@ -138,6 +141,19 @@ pub(super) async fn revive(
         }
     }
     refusal.filter(|_| revived.is_empty()).map_or(Ok(Answer::Revived(id, revived)), Err)
+}
+
+/// A node that cannot be reached counts, since it doubts by itself.
+async fn has_heard(host: &Host, node: NodeId) -> bool {
+    let call = Call { index: host.heard(Group::ROOT), ..Call::new(Verb::Await, Group::ROOT) };
+    let is_reachable =
+        || host.board.lock().topology().nodes.get(&node).is_some_and(|n| n.reachable);
+    let asking = async {
+        while host.ask(node, call.encode(), CATCH_UP_TIME_MAX).await.is_err() && is_reachable() {
+            sleep(ASK_RETRY).await;
+        }
+    };
+    timeout(CATCH_UP_TIME_MAX, asking).await.is_ok()
 }
 
 async fn has_caught_up(host: &Host) -> bool {

@@ -100,12 +100,16 @@ pub(super) async fn remove(host: &Host, root: &Replica, address: &str) -> Result
 /// At a stop. Returns whether another has taken the lead, or `None` if there is no call for that.
 pub(super) async fn step_down(host: &Host, replica: &Replica) -> Option<bool> {
     let standing = replica.standing();
-    let survey = survey(host, replica, &standing, 0);
-    let heirs = survey.voters().filter(|voter| voter.runs && voter.id != replica.id);
-    let heir = heirs.max_by_key(|voter| standing.matched.get(&voter.id))?.id;
+    let heir = heir(host, replica, &standing)?;
     replica.stand_no_more();
     standing.leads.then_some(())?;
     Some(replica.hand_over(heir).await.is_ok())
+}
+
+fn heir(host: &Host, replica: &Replica, standing: &Standing) -> Option<u64> {
+    let survey = survey(host, replica, standing, 0);
+    let heirs = survey.voters().filter(|voter| voter.runs && voter.id != replica.id);
+    heirs.max_by_key(|voter| standing.matched.get(&voter.id)).map(|voter| voter.id)
 }
 
 /// Returns whether to look again soon.
@@ -117,6 +121,14 @@ async fn take_turn(
     caught_up: u64,
 ) -> Result<bool, Refusal> {
     let (group, plan) = (replica.group, root.view.plan());
+    // The lead comes back only once the replica has caught up, and so can write.
+    if standing.leads
+        && replica.is_stuck()
+        && let Some(heir) = heir(host, replica, standing)
+    {
+        log::warn!("this node cannot write {group}, and hands over its lead");
+        return replica.hand_over(heir).await.map(|()| true);
+    }
     let wanted = plan.placements.get(usize::from(group.0)).map_or(&[][..], |at| &at.nodes);
     if wanted.iter().any(|node| node == host.mesh.address())
         && joining::join_shard(host, replica).await?

@@ -21,6 +21,9 @@ use crate::store::node::{Roster, Stamp};
 pub(in crate::cluster) trait Observer: Send + Sync {
     fn set_outlook(&self, outlook: Outlook);
 
+    /// The root has a change that this node has yet to apply.
+    fn lag(&self);
+
     /// Sends the node's clients to other nodes. Returns whether they have all gone.
     fn retire(&self) -> bool;
 }

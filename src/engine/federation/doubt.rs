@@ -1,4 +1,4 @@
-//! A node that has just started, or has been cut off, may not know of every durable. It must not
+//! A node that has just started, is cut off or lags may not know of every durable. It must not
 //! confirm a message as live-only, since such a durable would then miss it silently.
 
 use std::time::Duration;
@@ -14,11 +14,19 @@ use crate::store::Request;
 const DOUBT_WAIT_MAX: Duration = Duration::from_secs(2);
 
 pub(in crate::engine) fn unconfirmed() -> Refusal {
-    let text = "delivered live, but a durable may have missed it: this node has no majority";
+    let text = "delivered live, but a durable may have missed it: this node lags, or is cut off";
     Refusal::new(Code::OutcomeUnknown, text)
 }
 
 impl Engine {
+    /// A catching up that is under way may have begun before what the node has now missed.
+    pub(crate) fn doubt_anew(&mut self) {
+        if let Some(federation) = &mut self.federation {
+            federation.is_catch_up_stale = self.doubt.is_some();
+        }
+        self.begin_doubt();
+    }
+
     pub(super) fn begin_doubt(&mut self) {
         if self.storage.is_some() && self.doubt.is_none() {
             self.doubt = Some(self.now + DOUBT_WAIT_MAX);
@@ -33,7 +41,9 @@ impl Engine {
     pub(in crate::engine) fn caught_up(&mut self, outcome: Result<(), Refusal>) {
         if let Err(why) = outcome {
             log::debug!("this node has not caught up: {}", why.text);
-        } else if self.federation.as_ref().is_some_and(|federation| federation.view.is_cut_off) {
+        } else if let Some(federation) = &mut self.federation
+            && (std::mem::take(&mut federation.is_catch_up_stale) || federation.view.is_cut_off)
+        {
             self.catch_up();
         } else {
             self.doubt = None;

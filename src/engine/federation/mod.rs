@@ -63,6 +63,7 @@ pub(crate) struct View {
 pub(super) struct Federation {
     me: NodeId,
     view: View,
+    is_catch_up_stale: bool,
     /// Peers that are shutting down.
     leaving: HashSet<NodeId>,
     bridges: HashMap<QueueKey, uplinks::Bridge>,

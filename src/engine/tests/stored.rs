@@ -114,3 +114,16 @@ fn a_round_that_an_earlier_session_had_refused_is_refused_at_once() {
     sim.publish_with(client, "t", "late", &Envelope { persistent: true, ..Envelope::default() });
     assert!(sim.peers[client].control().any(|datagram| matches!(datagram, Datagram::Refused(_))));
 }
+
+#[test]
+fn a_node_that_is_told_of_its_lag_while_it_catches_up_does_so_again() {
+    let mut sim = Sim::new(|_| {});
+    let mut store = ScriptedStore::attach(&mut sim);
+    sim.engine.federate(1 << 56);
+    store.work(&mut sim, false);
+    sim.engine.doubt_anew();
+    assert!(store.tell(&mut sim, false));
+    assert!(sim.engine.waits_in_doubt());
+    store.catch_up(&mut sim);
+    assert!(!sim.engine.waits_in_doubt());
+}

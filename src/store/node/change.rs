@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use niobus_codec::Position;
+use niobus_codec::fields::Malformed;
 
 use super::{Logged, Members, Plan, Turn};
 use crate::store::port::{Append, DurableId, DurableSpec, Settle};
@@ -79,8 +80,12 @@ impl Change {
         Change { command: command.to_bytes().into(), ..Change::default() }
     }
 
+    pub(super) fn parse(&self) -> Result<Command, Malformed> {
+        Command::parse(Turn::split(&self.command)?.1)
+    }
+
     pub(super) fn numbering(&self) -> Option<Numbering> {
-        match Command::parse(Turn::split(&self.command).ok()?.1).ok()? {
+        match self.parse().ok()? {
             Command::Append(numbering) | Command::Retain(numbering, _) => Some(numbering),
             _ => None,
         }

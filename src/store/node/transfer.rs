@@ -17,7 +17,7 @@ use crate::store::verify;
 const CHUNK_BYTES: u64 = 128 << 10;
 const INCOMING: &str = "incoming-";
 
-/// The state at one entry. Reading fails if retention takes a segment before its turn.
+/// The state at one entry. Reading fails if a full store gives up a segment before its turn.
 pub(crate) struct Capture {
     disk: Arc<dyn Disk>,
     image: Image,
@@ -27,6 +27,7 @@ pub(crate) struct Capture {
     offset: u64,
     file: Option<Arc<dyn File>>,
     encoded: Option<Bytes>,
+    _pin: Option<Arc<()>>,
 }
 
 pub(crate) struct Chunk {
@@ -42,8 +43,13 @@ pub(crate) struct Incoming {
 }
 
 impl Capture {
-    pub(in crate::store) fn new(disk: Arc<dyn Disk>, image: Image, segments: Vec<Span>) -> Capture {
-        Capture { disk, image, segments, done: 0, offset: 0, file: None, encoded: None }
+    pub(in crate::store) fn new(
+        disk: Arc<dyn Disk>,
+        image: Image,
+        segments: Vec<Span>,
+        pin: Option<Arc<()>>,
+    ) -> Capture {
+        Capture { disk, image, segments, done: 0, offset: 0, file: None, encoded: None, _pin: pin }
     }
 
     pub(crate) fn applied(&self) -> (Stamp, Option<Roster>) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use bytes::Bytes;
+use niobus_codec::Code;
 
 use super::{Change, Logged, Plan, Roster, Stamp};
 use crate::refusal::Refusal;
@@ -16,6 +17,7 @@ use crate::store::port::{
 };
 use crate::store::queue::{Queue, read};
 use crate::store::shard::Shard;
+use crate::store::state::Command;
 use crate::store::writer::propose::check_append;
 
 #[derive(Clone)]
@@ -84,9 +86,17 @@ impl View {
 
     /// Whether the state can take a change. `room` says whether the disk can take messages.
     pub(crate) fn check(&self, change: &Change, room: &Result<(), Refusal>) -> Result<(), Refusal> {
-        let Some(numbering) = change.numbering() else { return Ok(()) };
-        room.clone()?;
-        check_append(&self.0, &numbering, change.count, &change.records)
+        match change.parse() {
+            Ok(Command::Append(numbering) | Command::Retain(numbering, _)) => {
+                room.clone()?;
+                check_append(&self.0, &numbering, change.count, &change.records)
+            }
+            // Once committed, it would stop every replica at each start.
+            Ok(Command::Members(_)) | Err(_) => {
+                Err(Refusal::new(Code::BadCall, "the leader does not know that change: upgrade it"))
+            }
+            Ok(_) => Ok(()),
+        }
     }
 
     /// What came of a change in turn, if it has taken effect.

@@ -43,7 +43,8 @@ impl NodeStore {
         committed: u64,
     ) -> io::Result<NodeStore> {
         let mut writer = Writer::open_through(disk, settings, committed)?;
-        writer.role = Some(Role { leading: false, asked: None, purge_wanted: 0 });
+        writer.role =
+            Some(Role { leading: false, asked: None, purge_wanted: 0, pin: Arc::default() });
         let time_ms = writer.shard.state.read().applied().time_ms;
         let dir = std::path::absolute(dir)?;
         Ok(NodeStore { writer, dir, identity, applied_file: None, time_ms, passed_on: false })
@@ -195,7 +196,8 @@ impl NodeStore {
     pub(crate) fn capture(&self) -> Capture {
         let image = self.writer.shard.state.read().image();
         let segments = self.writer.log.catalog().spans_through(image.applied.index);
-        Capture::new(self.writer.disk.clone(), image, segments)
+        let pin = self.writer.role.as_ref().map(|role| role.pin.clone());
+        Capture::new(self.writer.disk.clone(), image, segments, pin)
     }
 
     /// Replaces the log and the state. A crash meanwhile leaves no snapshot, and so a rebuild.

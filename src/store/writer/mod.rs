@@ -64,6 +64,8 @@ pub(super) struct Role {
     pub(super) asked: Option<Command>,
     /// The index up to which retention would like the log purged.
     pub(super) purge_wanted: u64,
+    /// Shared with each copy that is being made. Retention waits for those, unless the store is full.
+    pub(super) pin: Arc<()>,
 }
 
 /// A command on its way into the log, or a request that was refused and waits for its turn to be

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{RETRY_MS, Writer};
@@ -160,6 +161,10 @@ impl Writer {
         }
         if self.decides() {
             self.trim(floor)?;
+        }
+        if self.role.as_ref().is_some_and(|role| Arc::strong_count(&role.pin) > 1) {
+            self.review_ms = now_ms + REVIEW_MS;
+            return Ok(());
         }
         let more = self.reclaim(THIN_AT)?;
         let floor = self.shard.state.read().floor();
