@@ -39,9 +39,9 @@ use crate::message::Message;
 #[derive(Clone)]
 pub struct Delivery {
     run: Arc<Run>,
-    offset: u32,
-    /// How many records of the run come before it.
-    place: u32,
+    /// Where its record starts, and in the high half, how many come before it. As one word, a
+    /// delivery is passed in two registers.
+    at: u64,
 }
 
 /// Records that came together for one subscription.
@@ -74,7 +74,7 @@ impl Delivery {
     /// The record at `offset`, which the caller has found to be whole.
     #[inline]
     pub(crate) fn new(run: Arc<Run>, offset: usize, place: u32) -> Delivery {
-        Delivery { run, offset: offset as u32, place }
+        Delivery { run, at: u64::from(place) << 32 | u64::from(offset as u32) }
     }
 
     /// The topic. A reply's is empty.
@@ -130,7 +130,7 @@ impl Delivery {
     /// The stable id of a stored message.
     #[inline]
     pub fn position(&self) -> Option<Position> {
-        self.run.marks.position.map(|first| first.plus(self.place.into()))
+        self.run.marks.position.map(|first| first.plus(self.at >> 32))
     }
 
     /// Which attempt of a durable's this is, from 1. For any other subscription it is 1.
@@ -201,7 +201,7 @@ impl Delivery {
 
     #[inline]
     fn record(&self) -> Record<'_> {
-        let mut rest = self.run.records.get(self.offset as usize..).unwrap_or_default();
+        let mut rest = self.run.records.get(self.at as u32 as usize..).unwrap_or_default();
         Record::take(&mut rest).unwrap_or(Record { topic: &[], fields: &[], body: &[] })
     }
 

@@ -7,6 +7,7 @@ use std::thread::{self, ThreadId};
 use std::time::Instant;
 
 use niobus_codec::datagram::{self, Advance};
+use niobus_codec::fields::Malformed;
 use niobus_codec::record::Record;
 use niobus_codec::{Code, Position};
 use parking_lot::{Condvar, Mutex};
@@ -58,6 +59,8 @@ enum Item {
     Run { run: Arc<Run>, offset: usize, taken: u32 },
     Gap(Option<u64>),
     Drained,
+    /// What was left of a run that could not be read.
+    Garbled(Malformed),
 }
 
 /// When the broker should hear of what has been taken.
@@ -131,28 +134,32 @@ impl Inbox {
         self.wake();
     }
 
-    /// Takes the next message or gap. `None` if there is neither yet.
+    /// Takes what stands in the way of the next message, if anything: a gap, a drain or the end.
+    pub(crate) fn take_obstacle(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        let obstacle = match state.items.front() {
+            Some(Item::Run { .. }) => return Ok(()),
+            Some(&Item::Gap(count)) => Error::Gap { count },
+            Some(Item::Drained) => Error::Drained,
+            Some(Item::Garbled(error)) => Error::refused(Code::ProtocolViolation, error),
+            None => return state.ended.clone().map_or(Ok(()), Err),
+        };
+        state.items.pop_front();
+        Err(obstacle)
+    }
+
+    /// Takes the next item, if it is a message. With no error to carry, this stays in registers.
     #[inline]
-    pub(crate) fn take(&self) -> Result<Option<(Delivery, Report)>> {
+    pub(crate) fn take(&self) -> Option<(Delivery, Report)> {
         let mut state = self.state.lock();
         let state = &mut *state;
         state.last_reader = Some(THIS_THREAD.with(|id| *id));
-        let (run, offset, taken) = match state.items.front_mut() {
-            Some(Item::Run { run, offset, taken }) => (run, offset, taken),
-            Some(&mut Item::Gap(count)) => {
-                state.items.pop_front();
-                return Err(Error::Gap { count });
-            }
-            Some(Item::Drained) => {
-                state.items.pop_front();
-                return Err(Error::Drained);
-            }
-            None => return state.ended.clone().map_or(Ok(None), Err),
-        };
+        let front = state.items.front_mut()?;
+        let Item::Run { run, offset, taken } = front else { return None };
         let mut rest = &run.records[*offset..];
         if let Err(error) = Record::take(&mut rest) {
-            state.items.pop_front();
-            return Err(Error::refused(Code::ProtocolViolation, error));
+            *front = Item::Garbled(error);
+            return None;
         }
         let start = std::mem::replace(offset, run.records.len() - rest.len());
         if run.session == state.session {
@@ -180,10 +187,10 @@ impl Inbox {
             || state.unreported_bytes >= self.report_bytes;
         let due = if large { Report::Now } else { Report::Soon };
         if due <= state.asked {
-            return Ok(Some((delivery, Report::NothingNew)));
+            return Some((delivery, Report::NothingNew));
         }
         state.asked = due;
-        Ok(Some((delivery, due)))
+        Some((delivery, due))
     }
 
     /// What has been taken since the last call.

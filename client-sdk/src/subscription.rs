@@ -55,7 +55,7 @@ impl Subscription {
     /// Waits for the next message, or fails with [`Error::Timeout`] having lost nothing.
     #[inline]
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Delivery> {
-        self.take()?.map_or_else(|| self.wait_and_take(timeout), Ok)
+        self.take().map_or_else(|| self.wait_and_take(timeout), Ok)
     }
 
     /// The next message, if one is here.
@@ -84,30 +84,32 @@ impl Subscription {
         self.link.change(Haste::Now, |session| session.unsubscribe(self.inbox.id));
     }
 
-    #[inline]
-    fn take(&self) -> Result<Option<Delivery>> {
-        while let Some((delivery, report)) = self.inbox.take()? {
+    fn take(&self) -> Option<Delivery> {
+        while let Some((delivery, report)) = self.inbox.take() {
             if report != Report::NothingNew {
                 self.report(report == Report::Now);
             }
             if !delivery.has_expired() {
-                return Ok(Some(delivery));
+                return Some(delivery);
             }
             if let Err(error) = delivery.ack() {
                 log::debug!("the broker will expire a message by itself: {error}");
             }
         }
-        Ok(None)
+        None
     }
 
+    #[cold]
     fn wait_and_take(&self, timeout: Duration) -> Result<Delivery> {
         let (start, mut left) = (Instant::now(), timeout);
+        self.inbox.take_obstacle()?;
         loop {
             self.link.wait_for(&self.inbox, left);
             // Another thread may have taken what came.
-            if let Some(delivery) = self.take()? {
+            if let Some(delivery) = self.take() {
                 return Ok(delivery);
             }
+            self.inbox.take_obstacle()?;
             left = timeout.saturating_sub(start.elapsed());
             if left.is_zero() {
                 return Err(Error::timeout("a message"));
