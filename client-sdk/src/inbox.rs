@@ -56,7 +56,11 @@ struct State {
 }
 
 enum Item {
-    Run { run: Arc<Run>, offset: usize, taken: u32 },
+    Run {
+        run: Arc<Run>,
+        offset: usize,
+        taken: u32,
+    },
     Gap(Option<u64>),
     Drained,
     /// What was left of a run that could not be read.

@@ -18,6 +18,8 @@ use crate::session::{GroupKey, Policy, QueueKey, Records, SessionKey};
 
 /// The least time between two sweeps for idle routes.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
+/// The routes of many more would push each other's pages out of the processor's table of those.
+const PREFETCH_RECORDS: usize = 64;
 
 /// Where messages for a group come from.
 #[derive(Clone, Copy)]
@@ -49,11 +51,13 @@ impl Engine {
         let shared = records.share(&self.budget);
         // The queues that are full, and how many messages each has dropped.
         let mut full = BTreeMap::<QueueKey, u64>::new();
-        let mut ahead = &shared[..];
-        let all = std::iter::from_fn(|| Record::take(&mut ahead).ok());
-        dispatch.prefetch(all.filter_map(|record| Some(keyed(&record, publisher)?.key)));
-        let mut rest = &shared[..];
+        let (mut rest, mut ahead) = (&shared[..], &shared[..]);
         while let (start, Ok(record)) = (rest, Record::take(&mut rest)) {
+            if start.len() == ahead.len() {
+                let next =
+                    std::iter::from_fn(|| Record::take(&mut ahead).ok()).take(PREFETCH_RECORDS);
+                dispatch.prefetch(next.filter_map(|record| Some(keyed(&record, publisher)?.key)));
+            }
             let whole = &start[..start.len() - rest.len()];
             let (keyed, position) = (keyed(&record, publisher), marks.position.unwrap_or_default());
             marks = marks.after(1);
