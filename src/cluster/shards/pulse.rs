@@ -55,7 +55,10 @@ fn follow_root(host: &Host, root: &Replica, known: &mut Option<Outlook>) {
     let standing = root.standing();
     let voters =
         standing.members.voters.last().map(|voters| voters.ids.clone()).unwrap_or_default();
-    let outlook = Outlook { leader: standing.leader, voters, leaving: root.view.plan().leaving };
+    // A replica that cannot write its vote does not learn of its successor by itself.
+    let is_led = host.board.lock().is_led(Group::ROOT, standing.ballot);
+    let leader = host.leader(Group::ROOT).filter(|_| is_led).or(standing.leader);
+    let outlook = Outlook { leader, voters, leaving: root.view.plan().leaving };
     if known.replace(outlook.clone()).as_ref() != Some(&outlook) {
         host.observer.set_outlook(outlook);
     }

@@ -54,6 +54,11 @@ fn a_leader_that_cannot_write_gives_way_and_catches_up_later() {
         durable.recv_timeout(DEADLINE).unwrap().ack().unwrap();
     }
     workload.wait_for_progress(&cluster);
+    // Or two nodes would dispatch one durable.
+    cluster.wait_for("the workload's member to be with the new leader", || {
+        let durables = client.admin().durables().ok()?;
+        durables.iter().all(|durable| durable.members.len() == 1).then_some(())
+    });
 
     set_writable(&cluster, victim, true);
     workload.verify(&mut cluster);
