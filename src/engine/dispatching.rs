@@ -18,7 +18,7 @@ use crate::session::{GroupKey, Policy, QueueKey, Records, SessionKey};
 
 /// The least time between two sweeps for idle routes.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
-/// The routes of many more would push each other's pages out of the processor's table of those.
+/// Chosen by measurement: fetching many more routes ahead was slower.
 const PREFETCH_RECORDS: usize = 64;
 
 /// Where messages for a group come from.

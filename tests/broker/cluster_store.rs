@@ -60,6 +60,13 @@ impl Node {
         paths
     }
 
+    fn damage(&self, part: &str, file: &str) {
+        let path = self.files_in(part, file).remove(0);
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[50] ^= 1;
+        fs::write(path, bytes).unwrap();
+    }
+
     fn backlog(&self) -> Option<u64> {
         self.broker().admin().durables().unwrap().first().map(|durable| durable.backlog)
     }
@@ -72,7 +79,13 @@ impl Node {
 
     /// Waits until this node sees `count` nodes, which all vote and have caught up.
     fn await_voters(&self, count: usize) {
-        let votes = |node: &NodeInfo| node.role != NodeRole::Learner && node.lag == Some(0);
+        self.await_voters_within(count, 0);
+    }
+
+    fn await_voters_within(&self, count: usize, lag_max: u64) {
+        let votes = |node: &NodeInfo| {
+            node.role != NodeRole::Learner && node.lag.is_some_and(|lag| lag <= lag_max)
+        };
         eventually("all nodes vote", || {
             let nodes = self.broker().admin().cluster().unwrap();
             nodes.len() == count && nodes.iter().all(|node| node.reachable && votes(node))
@@ -184,10 +197,7 @@ fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
         .flat_map(|part| [".log", "snapshot", "node"].map(|file| (part, file)));
     for ((part, file), end) in files.zip((200..).step_by(100)) {
         nodes[1].stop();
-        let path = nodes[1].files_in(part, file).remove(0);
-        let mut bytes = fs::read(&path).unwrap();
-        bytes[50] ^= 1;
-        fs::write(path, bytes).unwrap();
+        nodes[1].damage(part, file);
         publish(nodes[0].broker(), end - 100..end);
         nodes[1].start();
         nodes.iter().for_each(|node| node.await_voters(3));
@@ -198,6 +208,24 @@ fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
         node.stop();
         assert_eq!(niobus::verify(node.dir.path()).unwrap().messages, 700);
     }
+}
+
+#[test]
+fn any_node_may_go_as_soon_as_the_last_one_votes_again() {
+    const ROUNDS: usize = 16;
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut nodes = three(TempDir::new().unwrap(), builder().shards(1));
+    for round in 0..ROUNDS {
+        let gone = random.usize(..3);
+        nodes[gone].stop();
+        if let Some(part) = ["root", "shard-0", "shard-0"].get(random.usize(..4)) {
+            nodes[gone].damage(part, "node");
+        }
+        publish(nodes[(gone + random.usize(1..3)) % 3].broker(), round..round + 1);
+        nodes[gone].start();
+        nodes[gone].await_voters_within(3, u64::MAX);
+    }
+    nodes.iter().for_each(|node| node.expect_stored(ROUNDS));
 }
 
 #[test]

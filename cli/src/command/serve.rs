@@ -99,7 +99,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     }
     let stop = Stop::on_signals()?;
     let mut hangups = Signals::new([SIGHUP]).context("cannot handle SIGHUP")?;
-    // With a handler, a write past `ulimit -f` fails as on a full disk, and ends no process.
+    // With a handler, a write past `ulimit -f` is a failed write, and ends no process.
     signal_hook::flag::register(SIGXFSZ, Arc::default()).context("cannot handle SIGXFSZ")?;
     let builder = args.builder()?;
     raise_descriptor_limit();

@@ -21,7 +21,7 @@ const HAND_OVER_TIME_MAX: Duration = Duration::from_secs(2);
 pub(crate) struct Standing {
     pub(crate) ballot: Ballot,
     pub(crate) leader: Option<u64>,
-    /// It leads, and has not begun to hand that over.
+    /// It leads, and has not given that up.
     pub(crate) leads: bool,
     /// The latest in its log, which may not be committed, and the entry that has them.
     pub(crate) members: Members,
@@ -41,7 +41,7 @@ impl Replica {
             leader: seen.current_leader.filter(|_| runs),
             leads: runs
                 && seen.state == ServerState::Leader
-                && *self.abdicated.lock() != Some(ballot),
+                && *self.abdicated.lock() != Some(seen.current_term),
             members: types::members_of(seen.membership_config.membership()),
             set_by: types::stamp_of(*seen.membership_config.log_id()),
             last_index: seen.last_log_index.map_or(0, |index| index + 1),
@@ -81,16 +81,9 @@ impl Replica {
         self.proposer.write(change).await
     }
 
-    /// Makes a replica a learner, in place of one that is `replaced`.
-    pub(crate) async fn admit(
-        &self,
-        id: u64,
-        address: String,
-        replaced: Option<u64>,
-    ) -> Result<(), Refusal> {
-        let mut changes: Vec<_> = replaced.map(|old| self.removal_of(old)).into_iter().collect();
-        changes.push(ChangeMembers::SetNodes(BTreeMap::from([(id, address)])));
-        self.change(ChangeMembers::Batch(changes), false).await
+    /// Makes a replica a learner, in place of all that had its address.
+    pub(crate) async fn admit(&self, id: u64, address: &str) -> Result<(), Refusal> {
+        self.change(admission(&self.standing().members, id, address), false).await
     }
 
     /// Also finishes a change of voters that an earlier leader began.
@@ -103,27 +96,29 @@ impl Replica {
     }
 
     pub(crate) async fn dismiss(&self, id: u64) -> Result<(), Refusal> {
-        self.change(self.removal_of(id), false).await
+        self.change(removal(&self.standing().members, [id].into_iter()), false).await
     }
 
-    /// Returns once another replica leads.
-    pub(crate) async fn hand_over(&self, heir: u64) -> Result<(), Refusal> {
-        // It takes no more changes under this ballot. If the heir fails, the others must elect.
-        let ballot = self.standing().ballot;
+    /// Returns once another replica leads. It cannot be called off: if `heir_goes` first, or the
+    /// time runs out, this one gives up its claim so that the others elect.
+    pub(crate) async fn hand_over(
+        &self,
+        heir: u64,
+        heir_goes: impl Future<Output = ()>,
+    ) -> Result<(), Refusal> {
         self.raft.trigger().transfer_leader(heir).await.map_err(failed)?;
+        let term = self.raft.metrics().borrow_watched().current_term;
         let passed =
             |seen: &RaftMetrics<Types>| seen.current_leader.is_some_and(|id| id != seen.id);
-        let waited = self.raft.wait(Some(HAND_OVER_TIME_MAX)).metrics(passed, "hand over").await;
-        *self.abdicated.lock() = Some(ballot);
+        let wait = self.raft.wait(Some(HAND_OVER_TIME_MAX));
+        let has_passed = tokio::select! {
+            biased;
+            waited = wait.metrics(passed, "hand over") => waited.is_ok(),
+            () = heir_goes => false,
+        };
+        *self.abdicated.lock() = Some(term);
         self.changed.send_replace(());
-        waited.map(drop).map_err(|_| failed("no other node took the lead in time"))
-    }
-
-    fn removal_of(&self, id: u64) -> ChangeMembers<u64, String> {
-        match self.raft.voter_ids().any(|voter| voter == id) {
-            true => ChangeMembers::RemoveVoters(BTreeSet::from([id])),
-            false => ChangeMembers::RemoveNodes(BTreeSet::from([id])),
-        }
+        has_passed.then_some(()).ok_or_else(|| failed("no other node took the lead in time"))
     }
 
     /// With `retain`, voters that are removed stay as learners.
@@ -132,16 +127,32 @@ impl Replica {
         change: ChangeMembers<u64, String>,
         retain: bool,
     ) -> Result<(), Refusal> {
+        let refusal = |cause| {
+            failed(format!("the members of {} cannot be changed just now: {cause}", self.group))
+        };
+        // A change of voters takes two entries, and no other change may come between them.
+        let _turn = self.changing.try_lock().map_err(|_| refusal("another change is under way"))?;
         renew_lease(&self.raft).await;
-        let cause =
-            match timeout(CHANGE_TIME_MAX, self.raft.change_membership(change, retain)).await {
-                Ok(Ok(_)) => return Ok(()),
-                Ok(Err(error)) => {
-                    log::debug!("a change of members was refused: {error}");
-                    "another change, or an election, is under way"
-                }
-                Err(_) => "no majority has confirmed it",
-            };
-        Err(failed(format!("the members of {} cannot be changed just now: {cause}", self.group)))
+        match timeout(CHANGE_TIME_MAX, self.raft.change_membership(change, retain)).await {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) => {
+                log::debug!("a change of members was refused: {error}");
+                Err(refusal("another change, or an election, is under way"))
+            }
+            Err(_) => Err(refusal("no majority has confirmed it")),
+        }
     }
+}
+
+pub(super) fn admission(members: &Members, id: u64, address: &str) -> ChangeMembers<u64, String> {
+    let arrival = ChangeMembers::SetNodes(BTreeMap::from([(id, address.to_owned())]));
+    ChangeMembers::Batch(vec![removal(members, members.others_at(address, id)), arrival])
+}
+
+fn removal(members: &Members, ids: impl Iterator<Item = u64>) -> ChangeMembers<u64, String> {
+    let (voters, learners) = ids.partition(|id| members.votes(*id));
+    ChangeMembers::Batch(vec![
+        ChangeMembers::RemoveVoters(voters),
+        ChangeMembers::RemoveNodes(learners),
+    ])
 }

@@ -47,8 +47,10 @@ pub(crate) struct Replica {
     pub(super) applied: watch::Receiver<u64>,
     /// The snapshot on its way in, and its transfer's number. A later one replaces it.
     pub(super) incoming: Arc<Mutex<Option<(u64, Incoming)>>>,
-    /// The ballot under which it has begun to hand over the lead.
-    pub(super) abdicated: Mutex<Option<Ballot>>,
+    /// Held while it changes the members.
+    pub(super) changing: tokio::sync::Mutex<()>,
+    /// The term in which it has given up the lead.
+    pub(super) abdicated: Mutex<Option<u64>>,
     /// The last ballot under which it has stood for election.
     pub(super) stood: Mutex<Option<Ballot>>,
     pub(super) changed: watch::Sender<()>,
@@ -111,6 +113,7 @@ impl Replica {
             reader,
             applied,
             incoming: Arc::default(),
+            changing: tokio::sync::Mutex::default(),
             abdicated: Mutex::default(),
             stood: Mutex::default(),
             changed,

@@ -1,18 +1,19 @@
-//! openraft's own tests of a store, and what a restart applies.
+//! openraft's own tests of a store, what a restart applies, and whom a newcomer replaces.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use niobus_codec::Code;
-use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::{ChangeMembers, StorageError};
 use tempfile::TempDir;
 
 use super::log::Log;
 use super::machine::Machine;
+use super::members::admission;
 use super::scribe::Scribe;
 use super::types::Types;
-use crate::store::node::{self, Change, Logged, Members, NodeStore, Stamp};
+use crate::store::node::{self, Change, Logged, Members, NodeStore, Peer, Stamp, Voters};
 use crate::store::{Append, Settings, Store};
 
 struct Builder;
@@ -129,4 +130,17 @@ fn log(store: &mut NodeStore, changes: Vec<Change>) -> Vec<Logged> {
         stamps.zip(changes).map(|(stamp, change)| Logged { stamp, change }).collect();
     store.append(&entries).unwrap();
     entries
+}
+
+#[test]
+fn a_newcomer_replaces_the_voter_and_the_learner_that_had_its_address() {
+    let nodes = [(1, "a"), (2, "b"), (3, "b"), (4, "c")];
+    let nodes = nodes.map(|(id, address)| Peer { id, address: address.into() }).into();
+    let members = Members { voters: vec![Voters { ids: vec![1, 3, 4] }], nodes };
+    let gone = [ChangeMembers::RemoveVoters([3].into()), ChangeMembers::RemoveNodes([2].into())];
+    let arrival = ChangeMembers::SetNodes([(5, "b".to_owned())].into());
+    assert_eq!(
+        admission(&members, 5, "b"),
+        ChangeMembers::Batch(vec![ChangeMembers::Batch(gone.into()), arrival])
+    );
 }

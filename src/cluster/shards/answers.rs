@@ -1,6 +1,7 @@
 //! How a node answers the calls of other nodes. Most are for one of its replicas.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -41,6 +42,9 @@ fn dispatch(host: Arc<Host>, from: NodeId, call: Call, rest: Bytes) -> Result<An
             async move { joining::admit(&host, &replica, call.node, call.name).await }.boxed()
         }
         Verb::Remove => async move { governing::remove(&host, &replica, &call.name).await }.boxed(),
+        Verb::HandOver if call.node == replica.id && host.stopping.load(Relaxed) => {
+            return Err(failed("this node is stopping"));
+        }
         // The board stands in for the leader's lease, which heartbeats would keep up.
         Verb::PreVote | Verb::Vote if !call.handed_over => {
             if host.board.lock().is_led(call.group, replica.standing().ballot) {

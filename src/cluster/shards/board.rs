@@ -72,6 +72,11 @@ impl Board {
         self.report(self.replicas(group).find(|(_, replica)| replica.id == id)?.0)
     }
 
+    /// Whether a replica's node is present, and is not stopping.
+    pub(super) fn runs(&self, group: Group, id: u64) -> bool {
+        self.host_of(group, id).is_some_and(|node| !node.stopping)
+    }
+
     pub(super) fn leader(&self, group: Group) -> Option<(NodeId, &ReplicaReport)> {
         let claims = self.replicas(group).filter(|(_, replica)| replica.leads);
         claims.max_by_key(|(_, replica)| rank(replica.ballot))
@@ -84,23 +89,25 @@ impl Board {
 
     /// The replica that is to stand for election: of a majority that has lost its leader, the one
     /// that all of them will vote for. None while an election is under way.
-    pub(super) fn candidate(&self, group: Group, members: &Members) -> Option<u64> {
+    pub(super) fn candidate(&self, group: Group, members: &Members) -> Option<&ReplicaReport> {
         let all = || self.replicas(group).map(|(_, replica)| replica);
         let latest =
             all().map(|replica| replica.ballot).max_by_key(|ballot| (rank(*ballot), ballot.won))?;
-        // A winner's own word of that may come after its voters'.
-        if !latest.won || all().any(|replica| replica.id == latest.node && replica.ballot != latest)
-        {
+        // A winner's own word of that may come after its voters'. An election ends when the one
+        // who stands has gone.
+        let find = |id: u64| all().find(|replica| replica.id == id);
+        if find(latest.node).is_some_and(|replica| !latest.won || replica.ballot != latest) {
             return None;
         }
         let leaderless = |id: &u64| {
-            let last = all().find(|replica| replica.id == *id)?.leaderless_at?;
-            Some((last.rank(), !self.host_of(group, *id)?.stopping, *id))
+            // A leader whose heir has failed it cannot stand again.
+            let may_stand = *id != latest.node;
+            Some((find(*id)?.leaderless_at?.rank(), self.runs(group, *id), may_stand, *id))
         };
         let has_majority = |ids: &[u64]| ids.iter().filter_map(leaderless).count() * 2 > ids.len();
         let voters = members.voters.iter().flat_map(|voters| &voters.ids);
-        let (_, stays, id) = voters.filter_map(leaderless).max()?;
-        (stays && members.voters.iter().all(|voters| has_majority(&voters.ids))).then_some(id)
+        let (_, stays, _, id) = voters.filter_map(leaderless).max()?;
+        find(id).filter(|_| stays && members.voters.iter().all(|voters| has_majority(&voters.ids)))
     }
 
     /// The newest members that are known to be committed.

@@ -90,7 +90,7 @@ impl Desk {
 
     pub(super) async fn run(mut self, mut inputs: UnboundedReceiver<Input>) {
         let (mut round, mut changed) = (Vec::new(), self.host.changed.subscribe());
-        while self.stop_at.is_none_or(|at| Instant::now() < at && self.due_at().is_some()) {
+        while self.stop_at.is_none_or(|at| Instant::now() < at && self.has_work_to_finish()) {
             let wake_at = self.due_at().into_iter().chain(self.stop_at).min();
             tokio::select! {
                 Some(Errand { group, kind, change, caller }) = self.errands.recv() => {
@@ -116,6 +116,13 @@ impl Desk {
 
     fn due_at(&self) -> Option<Instant> {
         self.lines.values().filter_map(|(line, _)| line.due_at()).min()
+    }
+
+    /// The root's only settlements are this node's catching up, which a stop makes needless.
+    fn has_work_to_finish(&self) -> bool {
+        self.lines.iter().any(|(group, (line, _))| {
+            line.kinds().any(|kind| (*group, kind) != (Group::ROOT, Kind::Settle))
+        })
     }
 
     fn learn_layout(&mut self) {

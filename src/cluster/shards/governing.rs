@@ -103,7 +103,11 @@ pub(super) async fn step_down(host: &Host, replica: &Replica) -> Option<bool> {
     let heir = heir(host, replica, &standing)?;
     replica.stand_no_more();
     standing.leads.then_some(())?;
-    Some(replica.hand_over(heir).await.is_ok())
+    Some(hand_over(host, replica, heir).await.is_ok())
+}
+
+async fn hand_over(host: &Host, replica: &Replica, heir: u64) -> Result<(), Refusal> {
+    replica.hand_over(heir, host.until(|board| !board.runs(replica.group, heir))).await
 }
 
 fn heir(host: &Host, replica: &Replica, standing: &Standing) -> Option<u64> {
@@ -127,7 +131,7 @@ async fn take_turn(
         && let Some(heir) = heir(host, replica, standing)
     {
         log::warn!("this node cannot write {group}, and hands over its lead");
-        return replica.hand_over(heir).await.map(|()| true);
+        return hand_over(host, replica, heir).await.map(|()| true);
     }
     let wanted = plan.placements.get(usize::from(group.0)).map_or(&[][..], |at| &at.nodes);
     if wanted.iter().any(|node| node == host.mesh.address())
@@ -140,16 +144,21 @@ async fn take_turn(
     }
     let survey = survey(host, replica, standing, caught_up);
     if group == Group::ROOT {
-        return take(replica, &survey, survey.step_for_root(&plan, root.view.layout().shards))
-            .await;
+        let step = survey.step_for_root(&plan, root.view.layout().shards);
+        return take(host, replica, &survey, step).await;
     }
     while let Some((id, name)) = replica.view.orphan(&root.view) {
         replica.write(Change::delete(name, Some(id))).await?;
     }
-    take(replica, &survey, survey.step_for_shard(wanted)).await
+    take(host, replica, &survey, survey.step_for_shard(wanted)).await
 }
 
-async fn take(replica: &Replica, survey: &Survey, step: Step) -> Result<bool, Refusal> {
+async fn take(
+    host: &Host,
+    replica: &Replica,
+    survey: &Survey,
+    step: Step,
+) -> Result<bool, Refusal> {
     let group = replica.group;
     let address =
         |id| survey.members.iter().find(|member| member.id == id).map_or("", |m| &m.address);
@@ -171,7 +180,7 @@ async fn take(replica: &Replica, survey: &Survey, step: Step) -> Result<bool, Re
             replica.dismiss(id).await?;
             log::info!("{} has left {group}", address(id));
         }
-        Step::HandOver(id) => replica.hand_over(id).await?,
+        Step::HandOver(id) => hand_over(host, replica, id).await?,
         Step::Replan(plan) => replica.write(Change::of_plan(plan)).await?,
         Step::Wait => {}
         Step::Rest => return Ok(false),
@@ -185,8 +194,8 @@ fn survey(host: &Host, replica: &Replica, standing: &Standing, caught_up: u64) -
     let describe = |Peer { id, address }: &Peer| Member {
         id: *id,
         address: address.clone(),
-        votes: standing.members.voters.iter().any(|voters| voters.ids.contains(id)),
-        runs: *id == replica.id || board.host_of(group, *id).is_some_and(|node| !node.stopping),
+        votes: standing.members.votes(*id),
+        runs: *id == replica.id || board.runs(group, *id),
         has_caught_up: *id == replica.id
             || standing.matched.get(id).is_some_and(|last| *last >= caught_up),
         is_lost: group == Group::ROOT && board.is_missing_for(*id, host.rebuild_after, now),

@@ -138,8 +138,12 @@ impl Host {
 
     /// Ends when a group's leader is no longer `known`.
     pub(super) async fn leader_changes(&self, group: Group, known: Option<NodeId>) {
+        self.until(|board| board.leader(group).map(|(node, _)| node) != known).await;
+    }
+
+    pub(super) async fn until(&self, holds: impl Fn(&Board) -> bool) {
         let mut changed = self.changed.subscribe();
-        while self.leader(group) == known && changed.changed().await.is_ok() {}
+        while !holds(&self.board.lock()) && changed.changed().await.is_ok() {}
     }
 
     pub(super) fn hear(&self, group: Group, index: u64) {

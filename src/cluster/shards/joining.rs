@@ -83,15 +83,14 @@ pub(super) async fn admit(
         });
     }
     if standing.members.address_of(id) != Some(&address) {
-        let mut others = standing.members.nodes.iter().filter(|peer| peer.id != id);
-        let replaced = others.find(|peer| peer.address == address).map(|peer| peer.id);
-        if replaced.is_some_and(|old| host.board.lock().host_of(group, old).is_some()) {
+        let replaced: Vec<_> = standing.members.others_at(&address, id).collect();
+        if replaced.iter().any(|old| host.board.lock().host_of(group, *old).is_some()) {
             return Err(failed(format!("a running node has the address {address}")));
         }
-        own.admit(id, address.clone(), replaced).await?;
-        match replaced {
-            Some(_) => log::warn!("{address} has lost its copy of {group}, and rebuilds it"),
-            None => log::info!("{address} has joined {group}"),
+        own.admit(id, &address).await?;
+        match replaced.is_empty() {
+            true => log::info!("{address} has joined {group}"),
+            false => log::warn!("{address} has lost its copy of {group}, and rebuilds it"),
         }
     }
     Ok(Reply { members: own.standing().members, ..Reply::default() })

@@ -93,6 +93,10 @@ impl<W> Line<W> {
         self.items.is_empty()
     }
 
+    pub(super) fn kinds(&self) -> impl Iterator<Item = Kind> {
+        self.items.iter().map(|item| item.kind)
+    }
+
     pub(super) fn has_settlements(&self) -> bool {
         self.items.iter().any(|item| item.kind == Kind::Settle && item.outcome.is_none())
     }

@@ -94,12 +94,12 @@ async fn rouse(host: &Host, replica: &Replica) {
         let index = replica.view.index();
         (
             board.is_led(replica.group, standing.ballot),
-            board.candidate(replica.group, &standing.members),
+            board.candidate(replica.group, &standing.members).map(|one| (one.id, one.ballot)),
             members.any(|member| member.ballot != standing.ballot || member.applied < index),
         )
     };
     replica.set_awake(!is_led);
-    if !is_led && standing.ballot.won && candidate == Some(replica.id) {
+    if !is_led && candidate == Some((replica.id, standing.ballot)) {
         replica.stand(standing.ballot).await;
     }
     if standing.leads && some_lag {

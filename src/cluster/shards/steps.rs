@@ -122,13 +122,21 @@ impl Survey {
         }
     }
 
-    /// What is to be done about learners, if anything.
+    /// What is to be done about learners, and those whom they replace, if anything.
     fn admissions(&self, is_wanted: impl Fn(&Member) -> bool) -> Option<Step> {
+        if self.is_joint {
+            return Some(Step::Promote(BTreeSet::new()));
+        }
+        // First, or a group that seems whole again would have a dead voter, and bear no fault.
+        let mut replaced = self.members.iter().filter(|member| self.is_replaced(member));
+        if let Some(member) = replaced.find(|member| self.can_spare(member)) {
+            return Some(Step::Dismiss(member.id));
+        }
         let learners = || self.members.iter().filter(|member| !member.votes);
         let ready = learners().filter(|learner| is_wanted(learner) && learner.is_ready());
         let ready: BTreeSet<_> = ready.map(|learner| learner.id).collect();
-        if self.is_joint || !ready.is_empty() {
-            return Some(Step::Promote(if self.is_joint { BTreeSet::new() } else { ready }));
+        if !ready.is_empty() {
+            return Some(Step::Promote(ready));
         }
         learners().find(|learner| !is_wanted(learner)).map(|learner| Step::Dismiss(learner.id))
     }

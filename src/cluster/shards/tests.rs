@@ -100,6 +100,21 @@ fn a_replica_goes_only_when_its_successor_votes_and_a_majority_stays() {
 }
 
 #[test]
+fn a_successor_votes_only_when_all_that_had_its_address_are_gone() {
+    let wanted = ["1", "2", "3"].map(String::from);
+    let mut survey = voters(5);
+    survey.members[2..].iter_mut().for_each(|member| member.address = "3".into());
+    survey.members[2..4].iter_mut().for_each(|member| member.runs = false);
+    (survey.members[2].votes, survey.members[4].votes) = (false, false);
+    let Step::Replan(plan) = survey.step_for_root(&Plan::default(), 1) else { panic!() };
+    for step in [Step::Dismiss(3), Step::Dismiss(4), Step::Promote([5].into())] {
+        assert_eq!(survey.step_for_shard(&wanted), step);
+        assert_eq!(survey.step_for_root(&plan, 1), step);
+        survey.members.remove(2);
+    }
+}
+
+#[test]
 fn a_lost_node_keeps_its_replicas_only_where_nobody_can_take_them() {
     for (nodes, kept) in [(3, 8), (4, 0)] {
         let mut survey = voters(nodes);
@@ -223,11 +238,17 @@ fn only_the_furthest_of_a_leaderless_majority_stands_and_never_during_an_electio
             board.note(id, Report { replicas, ..Report::default() });
         }
         let voters = vec![Voters { ids: vec![1, 2, 3] }];
-        board.candidate(Group(0), &Members { voters, nodes: Vec::new() })
+        board.candidate(Group(0), &Members { voters, nodes: Vec::new() }).map(|one| one.id)
     };
     assert_eq!(candidate([(old, Some(9)), (old, Some(8))]), Some(1));
     assert_eq!(candidate([(old, Some(9)), (old, None)]), None);
     let new = Ballot { term: 2, node: 2, won: false };
     assert_eq!(candidate([(old, Some(9)), (new, Some(8))]), None);
     assert_eq!(candidate([(Ballot { won: true, ..new }, Some(9)), (new, Some(8))]), None);
+
+    // Replica 2 was handing the lead to 3, which went before or after it had stood.
+    let abdicated = Ballot { node: 2, ..old };
+    assert_eq!(candidate([(abdicated, Some(9)), (abdicated, Some(9))]), Some(1));
+    let abandoned = Ballot { node: 3, ..new };
+    assert_eq!(candidate([(abandoned, Some(9)), (abandoned, Some(9))]), Some(2));
 }

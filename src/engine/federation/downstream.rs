@@ -96,6 +96,7 @@ impl Engine {
         let (session, subscription) = (queue.session, queue.id);
         // A client that is renewing its subscription would take a passing failure for the end of it.
         if queue.group.is_some() || why.code.is_retryable() {
+            log::debug!("a subscription at node {node:x} will be tried again: {}", why.text);
             self.drop_uplink(key, node, false);
             self.answer_confirmed(key);
             return self.tidy_later(key);

@@ -48,6 +48,16 @@ impl Members {
     pub(crate) fn address_of(&self, id: u64) -> Option<&str> {
         self.nodes.iter().find(|peer| peer.id == id).map(|peer| peer.address.as_str())
     }
+
+    pub(crate) fn votes(&self, id: u64) -> bool {
+        self.voters.iter().any(|voters| voters.ids.contains(&id))
+    }
+
+    /// There may be several, since a voter whose removal was interrupted stays on as a learner.
+    pub(crate) fn others_at(&self, address: &str, id: u64) -> impl Iterator<Item = u64> {
+        let others = self.nodes.iter().filter(move |peer| peer.address == address && peer.id != id);
+        others.map(|peer| peer.id)
+    }
 }
 
 impl Stamp {

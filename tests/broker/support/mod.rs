@@ -11,7 +11,11 @@ use niobus_client::{Client, Delivery, Options, Subscription};
 /// Long enough for anything on a busy machine. A test that passes does not wait for it.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
+/// A test that fails shows what its brokers logged. `RUST_LOG` chooses how much.
 pub(crate) fn builder() -> Builder {
+    let filter = env_logger::Env::default().default_filter_or("niobus=info");
+    // Only the process's first logger is taken.
+    env_logger::Builder::from_env(filter).is_test(true).format_timestamp_millis().try_init().ok();
     Broker::builder().listen("127.0.0.1:0")
 }
 
