@@ -1,19 +1,26 @@
-//! openraft's own tests of a store, what a restart applies, and whom a newcomer replaces.
+//! openraft's own tests of a store, and what a replica does where timing is hard to arrange.
 
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use niobus_codec::Code;
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{ChangeMembers, StorageError};
 use tempfile::TempDir;
+use tokio::sync::{oneshot, watch};
 
 use super::log::Log;
 use super::machine::Machine;
 use super::members::admission;
 use super::scribe::Scribe;
 use super::types::Types;
-use crate::store::node::{self, Change, Logged, Members, NodeStore, Peer, Stamp, Voters};
+use super::{Outlets, Replica};
+use crate::cluster::mesh::{self, Mesh};
+use crate::cluster::wire::Group;
+use crate::refusal::Refusal;
+use crate::store::node::{self, Change, Logged, Members, NodeStore, Peer, Stamp, Turn, Voters};
 use crate::store::{Append, Settings, Store};
 
 struct Builder;
@@ -113,6 +120,63 @@ fn retention_waits_for_a_copy_that_is_being_made() {
     assert!(!first.exists());
 }
 
+#[test]
+fn a_newcomer_replaces_the_voter_and_the_learner_that_had_its_address() {
+    let nodes = [(1, "a"), (2, "b"), (3, "b"), (4, "c")];
+    let nodes = nodes.map(|(id, address)| Peer { id, address: address.into() }).into();
+    let members = Members { voters: vec![Voters { ids: vec![1, 3, 4] }], nodes };
+    let gone = [ChangeMembers::RemoveVoters([3].into()), ChangeMembers::RemoveNodes([2].into())];
+    let arrival = ChangeMembers::SetNodes([(5, "b".to_owned())].into());
+    assert_eq!(
+        admission(&members, 5, "b"),
+        ChangeMembers::Batch(vec![ChangeMembers::Batch(gone.into()), arrival])
+    );
+}
+
+#[tokio::test]
+async fn a_resend_to_a_full_store_is_not_refused_while_its_first_copy_may_be_stored() {
+    let dir = TempDir::new().unwrap();
+    let replica = lone_leader(&dir).await;
+    let ((held, holding), (release, released)) = (oneshot::channel(), oneshot::channel());
+    replica.scribe.tell(move |_| {
+        held.send(()).unwrap();
+        released.blocking_recv().unwrap()
+    });
+    holding.await.unwrap();
+
+    let propose = |number| {
+        let turn = Turn { stream: 1, number, after: 0, open_from: 1 };
+        replica.proposer.propose(vec![Change::append(&append(number), None).in_turn(turn)])
+    };
+    let first = propose(1);
+    replica.scribe.status.lock().room = Err(Refusal::new(Code::StoreFull, ""));
+    let (again, other) = (propose(1), propose(2));
+    let (again, other, first, ()) =
+        tokio::join!(biased; again, other, first, async { release.send(()).unwrap() });
+    let codes = [first, again, other].map(|reply| reply.told[0].code);
+    assert_eq!(codes, [None, None, Some(Code::StoreFull)]);
+    replica.stop().await.unwrap();
+}
+
+async fn lone_leader(dir: &TempDir) -> Arc<Replica> {
+    let mut store = open(dir);
+    store.found("here", |_| {}).unwrap();
+    let settings = mesh::Settings {
+        listener: TcpListener::bind("127.0.0.1:0").unwrap(),
+        address: "here".into(),
+        client_address: String::new(),
+        secret: String::new(),
+        tls: None,
+    };
+    let mesh = Mesh::new(store.id(), settings).unwrap();
+    let outlets = Outlets { events: None, changed: watch::Sender::new(()) };
+    let replica = Replica::start(Group(0), store, mesh, outlets).await.unwrap();
+    let index = replica.view.index();
+    replica.stand(replica.standing().ballot).await;
+    assert!(replica.reaches(index + 1, Duration::from_secs(30)).await);
+    replica
+}
+
 fn open(dir: &TempDir) -> NodeStore {
     node::open(dir.path(), Settings::default()).unwrap()
 }
@@ -130,17 +194,4 @@ fn log(store: &mut NodeStore, changes: Vec<Change>) -> Vec<Logged> {
         stamps.zip(changes).map(|(stamp, change)| Logged { stamp, change }).collect();
     store.append(&entries).unwrap();
     entries
-}
-
-#[test]
-fn a_newcomer_replaces_the_voter_and_the_learner_that_had_its_address() {
-    let nodes = [(1, "a"), (2, "b"), (3, "b"), (4, "c")];
-    let nodes = nodes.map(|(id, address)| Peer { id, address: address.into() }).into();
-    let members = Members { voters: vec![Voters { ids: vec![1, 3, 4] }], nodes };
-    let gone = [ChangeMembers::RemoveVoters([3].into()), ChangeMembers::RemoveNodes([2].into())];
-    let arrival = ChangeMembers::SetNodes([(5, "b".to_owned())].into());
-    assert_eq!(
-        admission(&members, 5, "b"),
-        ChangeMembers::Batch(vec![ChangeMembers::Batch(gone.into()), arrival])
-    );
 }
