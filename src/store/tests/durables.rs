@@ -80,6 +80,21 @@ fn a_replay_starts_at_a_time() {
 }
 
 #[test]
+fn a_long_scan_gives_other_readers_a_turn() {
+    const STEP: u64 = fetch::SCAN_MESSAGES_MAX as u64;
+    let mut rig = Rig::new(Settings::default());
+    rig.publish("other", 1..2 * STEP + 1, 4096);
+    rig.publish("wanted", 2 * STEP + 1..2 * STEP + 2, 1);
+    let turns = [1, STEP + 1, 2 * STEP + 1].map(|first| {
+        let (pattern, from) = ("wanted".into(), Start::Position(at(first)));
+        let source = Source::Replay { shard: 0, pattern, filter: String::new(), from };
+        let fetched = rig.fetch(source, 1).unwrap();
+        (fetched.runs.len(), fetched.through.sequence(), fetched.at_end)
+    });
+    assert_eq!(turns, [(0, STEP, false), (0, 2 * STEP, false), (1, 2 * STEP + 1, true)]);
+}
+
+#[test]
 fn failures_are_counted_and_dead_letters_listed_and_revived() {
     let mut rig = Rig::new(small());
     let durable = rig.create("work", "a", None);
