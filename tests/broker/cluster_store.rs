@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use niobus::{Broker, Builder, NodeInfo, NodeRole};
+use niobus::{Broker, Builder, NodeInfo, NodeRole, ReplicaState};
 use niobus_client::{Code, Message, Start, Subscribe};
 use tempfile::TempDir;
 
@@ -84,7 +84,10 @@ impl Node {
 
     fn await_voters_within(&self, count: usize, lag_max: u64) {
         let votes = |node: &NodeInfo| {
-            node.role != NodeRole::Learner && node.lag.is_some_and(|lag| lag <= lag_max)
+            let is_placed = node.replicas.iter().all(|one| one.state != ReplicaState::Arriving);
+            is_placed
+                && node.role != NodeRole::Learner
+                && node.lag.is_some_and(|lag| lag <= lag_max)
         };
         eventually("all nodes vote", || {
             let nodes = self.broker().admin().cluster().unwrap();
@@ -212,20 +215,17 @@ fn a_wiped_founder_joins_again_and_a_damaged_node_rebuilds() {
 
 #[test]
 fn any_node_may_go_as_soon_as_the_last_one_votes_again() {
-    const ROUNDS: usize = 16;
-    let mut random = fastrand::Rng::with_seed(3);
     let mut nodes = three(TempDir::new().unwrap(), builder().shards(1));
-    for round in 0..ROUNDS {
-        let gone = random.usize(..3);
+    let losses = [None, Some("shard-0"), Some("shard-0"), Some("root"), Some("root")];
+    let rounds: Vec<_> = (0..3).flat_map(|gone| losses.map(|lost| (gone, lost))).collect();
+    for (round, &(gone, lost)) in rounds.iter().enumerate() {
         nodes[gone].stop();
-        if let Some(part) = ["root", "shard-0", "shard-0"].get(random.usize(..4)) {
-            nodes[gone].damage(part, "node");
-        }
-        publish(nodes[(gone + random.usize(1..3)) % 3].broker(), round..round + 1);
+        lost.into_iter().for_each(|part| nodes[gone].damage(part, "node"));
+        publish(nodes[(gone + 1 + round % 2) % 3].broker(), round..round + 1);
         nodes[gone].start();
         nodes[gone].await_voters_within(3, u64::MAX);
     }
-    nodes.iter().for_each(|node| node.expect_stored(ROUNDS));
+    nodes.iter().for_each(|node| node.expect_stored(rounds.len()));
 }
 
 #[test]

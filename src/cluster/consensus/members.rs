@@ -106,8 +106,14 @@ impl Replica {
         heir: u64,
         heir_goes: impl Future<Output = ()>,
     ) -> Result<(), Refusal> {
-        self.raft.trigger().transfer_leader(heir).await.map_err(failed)?;
-        let term = self.raft.metrics().borrow_watched().current_term;
+        let current_term = || self.raft.metrics().borrow_watched().current_term;
+        // A second heir in one term would stand against the first.
+        let term = current_term();
+        if self.offered.lock().replace(term) != Some(term) {
+            self.raft.trigger().transfer_leader(heir).await.map_err(failed)?;
+        }
+        // Read again: a claim that outlived its hand-over would keep the group from electing.
+        let term = current_term();
         let passed =
             |seen: &RaftMetrics<Types>| seen.current_leader.is_some_and(|id| id != seen.id);
         let wait = self.raft.wait(Some(HAND_OVER_TIME_MAX));

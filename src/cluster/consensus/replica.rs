@@ -49,7 +49,8 @@ pub(crate) struct Replica {
     pub(super) incoming: Arc<Mutex<Option<(u64, Incoming)>>>,
     /// Held while it changes the members.
     pub(super) changing: tokio::sync::Mutex<()>,
-    /// The term in which it has given up the lead.
+    /// The term in which it has offered the lead to an heir, and that in which it has given it up.
+    pub(super) offered: Mutex<Option<u64>>,
     pub(super) abdicated: Mutex<Option<u64>>,
     /// The last ballot under which it has stood for election.
     pub(super) stood: Mutex<Option<Ballot>>,
@@ -114,6 +115,7 @@ impl Replica {
             applied,
             incoming: Arc::default(),
             changing: tokio::sync::Mutex::default(),
+            offered: Mutex::default(),
             abdicated: Mutex::default(),
             stood: Mutex::default(),
             changed,

@@ -93,12 +93,7 @@ impl Board {
         let all = || self.replicas(group).map(|(_, replica)| replica);
         let latest =
             all().map(|replica| replica.ballot).max_by_key(|ballot| (rank(*ballot), ballot.won))?;
-        // A winner's own word of that may come after its voters'. An election ends when the one
-        // who stands has gone.
         let find = |id: u64| all().find(|replica| replica.id == id);
-        if find(latest.node).is_some_and(|replica| !latest.won || replica.ballot != latest) {
-            return None;
-        }
         let leaderless = |id: &u64| {
             // A leader whose heir has failed it cannot stand again.
             let may_stand = *id != latest.node;
@@ -106,7 +101,16 @@ impl Board {
         };
         let has_majority = |ids: &[u64]| ids.iter().filter_map(leaderless).count() * 2 > ids.len();
         let voters = members.voters.iter().flat_map(|voters| &voters.ids);
-        let (_, stays, _, id) = voters.filter_map(leaderless).max()?;
+        let (furthest, stays, _, id) = voters.filter_map(leaderless).max()?;
+        // A winner's own word of that may come after its voters'. Nobody waits for one who stands
+        // and has gone, or is behind.
+        let is_awaited = |elect: &ReplicaReport| {
+            let may_win = elect.leaderless_at.is_none_or(|last| last.rank() >= furthest);
+            elect.ballot != latest || !latest.won && may_win
+        };
+        if find(latest.node).is_some_and(is_awaited) {
+            return None;
+        }
         find(id).filter(|_| stays && members.voters.iter().all(|voters| has_majority(&voters.ids)))
     }
 

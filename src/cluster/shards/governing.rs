@@ -31,7 +31,8 @@ pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>, replica: Arc<Replic
         let standing = replica.standing();
         let caught_up = std::mem::replace(&mut last_index, standing.last_index).min(last_index);
         let outcome = match host.stopping.load(Relaxed) {
-            true => Ok(false),
+            // It may have won an election that began before the stop.
+            true => Ok(step_down(&host, &replica).await.is_some()),
             false => take_turn(&host, &root, &replica, &standing, caught_up).await,
         };
         if outcome.inspect_err(|why| log::debug!("{}: {}", replica.group, why.text)).unwrap_or(true)

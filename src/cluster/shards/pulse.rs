@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::host::{Host, Outlook};
 use crate::cluster::consensus::Replica;
@@ -15,6 +15,8 @@ use crate::store::node::Peer;
 
 /// News goes out at once. The beat carries sizes and indexes, and repeats what may have been lost.
 const BEAT: Duration = Duration::from_secs(1);
+/// While a replica has no leader, the growth of its log is news too, and nothing signals that.
+const LEADERLESS_LOOK: Duration = Duration::from_millis(50);
 
 pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>) {
     let mut changed = host.changed.subscribe();
@@ -28,6 +30,7 @@ pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>) {
         changed.mark_unchanged();
         follow_root(&host, &root, &mut outlook);
         let (report, topology) = (host.report(), host.board.lock().topology().clone());
+        let is_leaderless = report.replicas.iter().any(|replica| replica.leaderless_at.is_some());
         if host.note(host.mesh.me(), report.clone()) || is_due || topology != told {
             spread(&host, report, &topology);
             told = topology;
@@ -38,6 +41,7 @@ pub(super) async fn run(host: Arc<Host>, root: Arc<Replica>) {
         tokio::select! {
             _ = changed.changed() => {}
             () = sleep_until(beat_at) => {}
+            () = sleep(LEADERLESS_LOOK), if is_leaderless => {}
         }
     }
 }

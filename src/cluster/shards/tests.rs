@@ -243,7 +243,9 @@ fn only_the_furthest_of_a_leaderless_majority_stands_and_never_during_an_electio
     assert_eq!(candidate([(old, Some(9)), (old, Some(8))]), Some(1));
     assert_eq!(candidate([(old, Some(9)), (old, None)]), None);
     let new = Ballot { term: 2, node: 2, won: false };
-    assert_eq!(candidate([(old, Some(9)), (new, Some(8))]), None);
+    assert_eq!(candidate([(old, Some(9)), (new, Some(9))]), None);
+    // Replica 1 would refuse its vote to 2, which is behind.
+    assert_eq!(candidate([(old, Some(9)), (new, Some(8))]), Some(1));
     assert_eq!(candidate([(Ballot { won: true, ..new }, Some(9)), (new, Some(8))]), None);
 
     // Replica 2 was handing the lead to 3, which went before or after it had stood.
