@@ -59,11 +59,18 @@ impl Scanner {
     pub(in crate::store) fn open_damaged(
         file: Arc<dyn File>,
         name: &str,
+        may_be_sparse: bool,
         notes: &mut Vec<String>,
     ) -> io::Result<Scanner> {
         match Scanner::open(file.clone(), name) {
             Err(error) if is_damage(&error) => notes.push(error.to_string()),
-            result => return result.map(|(scanner, _)| scanner),
+            Err(error) => return Err(error),
+            Ok((scanner, header)) => {
+                if header.sparse && !may_be_sparse {
+                    notes.push(format!("retention has thinned {name}, and no snapshot covers it"));
+                }
+                return Ok(scanner);
+            }
         }
         let mut scanner = Scanner::new(file.clone(), 0, file.size()?);
         if scanner.has_room_for_header() {

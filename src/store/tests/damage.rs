@@ -118,6 +118,21 @@ fn a_lost_snapshot_is_rebuilt_from_a_whole_log_and_otherwise_refused() {
 }
 
 #[test]
+fn a_thinned_segment_shows_that_its_snapshot_is_lost_even_with_no_entry_left() {
+    let mut rig = Rig::new(small());
+    rig.create("work", "a", None);
+    rig.publish("a", 0..1, 1);
+    rig.publish("b", 1..200, 6);
+    rig.wait(8 * DAY_MS);
+    let disk = rig.restart().disk;
+    let names = disk.segments();
+    disk.edit(&names[0], |bytes| bytes.truncate(40));
+    names[1..].iter().for_each(|name| disk.remove(name).unwrap());
+    disk.remove("snapshot").unwrap();
+    assert!(refusal(&disk.copy()).contains("entry 1 is in no snapshot"));
+}
+
+#[test]
 fn damage_in_an_old_segment_fails_the_fetch_that_meets_it_and_skips_nothing() {
     let (disk, durable) = filled();
     flip_number(&disk, 52);

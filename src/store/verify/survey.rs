@@ -48,6 +48,8 @@ struct Survey {
     findings: Vec<String>,
     /// The index and the sequence number that follow the last whole entry.
     next: (u64, u64),
+    /// A start reads the segments from this index on, so none of them may be sparse.
+    read_from: u64,
 }
 
 #[cfg(any(test, fuzzing, feature = "cluster"))]
@@ -86,7 +88,8 @@ pub(super) fn survey(
     });
 
     let saved_index = state.applied().index;
-    let mut survey = Survey { state, found: Positions::new(), findings, next: (1, 1) };
+    let read_from = listed.last().map_or(1, |span| span.first_index);
+    let mut survey = Survey { state, found: Positions::new(), findings, next: (1, 1), read_from };
     let mut copies = Vec::new();
     for (at, &first_index) in present.iter().enumerate() {
         let last = at + 1 == present.len();
@@ -136,7 +139,8 @@ impl Survey {
     ) -> io::Result<()> {
         let name = segment_name(first_index);
         let file = source.open(&name, Access::Read)?;
-        let mut scanner = Scanner::open_damaged(file, &name, &mut self.findings)?;
+        let may_be_sparse = first_index < self.read_from;
+        let mut scanner = Scanner::open_damaged(file, &name, may_be_sparse, &mut self.findings)?;
         let mut torn_at = None;
         loop {
             match scanner.step()? {
