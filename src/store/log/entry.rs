@@ -117,6 +117,11 @@ pub(super) fn implied_salt(header: &[u8]) -> u32 {
     u32_at(header, 0) ^ crc32fast::hash(&header[4..])
 }
 
+/// The salt in a segment's header, unchecked.
+pub(super) fn stated_salt(header: &[u8]) -> u32 {
+    u32_at(header, 12)
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct SegmentHeader {
     /// Random, so that no message's body can pass for an entry when damage is searched.
@@ -151,7 +156,7 @@ impl SegmentHeader {
         }
         check_format(u32_at(bytes, 8), name)?;
         Ok(SegmentHeader {
-            salt: u32_at(bytes, 12),
+            salt: stated_salt(bytes),
             first_index: u64_at(bytes, 16),
             first_sequence: u64_at(bytes, 24),
             sparse: u32_at(bytes, 32) & 1 == 1,

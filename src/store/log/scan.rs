@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::entry::{
     ENTRY_HEADER_BYTES, Entry, EntryHeader, SEGMENT_HEADER_BYTES, SegmentHeader, implied_salt,
+    stated_salt,
 };
 use crate::store::disk::{File, ZEROS, damage, is_damage};
 
@@ -55,7 +56,7 @@ impl Scanner {
         Ok((Scanner::new(file, header.salt, size), header))
     }
 
-    /// Opens a segment even if its header is damaged, which is noted: its first entry has the salt.
+    /// Opens a segment even if its header is damaged, which is noted.
     pub(in crate::store) fn open_damaged(
         file: Arc<dyn File>,
         name: &str,
@@ -74,7 +75,7 @@ impl Scanner {
         }
         let mut scanner = Scanner::new(file.clone(), 0, file.size()?);
         if scanner.has_room_for_header() {
-            scanner.salt = implied_salt(scanner.read(scanner.offset, ENTRY_HEADER_BYTES as u64)?);
+            scanner.recover_salt()?;
         }
         Ok(scanner)
     }
@@ -104,6 +105,18 @@ impl Scanner {
         }
         self.offset = resume;
         Ok(shown)
+    }
+
+    /// Any first entry is valid with the salt that it implies, damaged or not. So that salt counts
+    /// only if another entry has it too. Otherwise the damaged header's is the best there is.
+    fn recover_salt(&mut self) -> io::Result<()> {
+        self.salt = implied_salt(self.read(SEGMENT_HEADER_BYTES, ENTRY_HEADER_BYTES as u64)?);
+        self.offset += ENTRY_HEADER_BYTES as u64;
+        if self.find_header()?.is_none() {
+            self.salt = stated_salt(self.read(0, SEGMENT_HEADER_BYTES)?);
+        }
+        self.offset = SEGMENT_HEADER_BYTES;
+        Ok(())
     }
 
     /// The header here, if it is valid and its entry lies within the file.

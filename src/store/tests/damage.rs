@@ -183,6 +183,18 @@ fn salvage_keeps_whatever_is_whole_at_its_position() {
 }
 
 #[test]
+fn salvage_takes_no_salt_from_an_entry_that_is_damaged_too() {
+    let (disk, _) = filled();
+    // The segment's first index, and the high bits of its first entry's position.
+    disk.edit(&disk.segments()[1], |bytes| (bytes[16], bytes[98]) = (1, 2));
+    let target = FakeDisk::default();
+    assert_eq!(examine(&disk, Some(&target)).unwrap().messages, 395);
+    let kept = Rig::open(target.synced(), small()).unwrap().replay("a", Start::Time(0));
+    assert_eq!(kept.len(), 395);
+    assert!(kept.iter().all(|(sequence, number)| *sequence == number + 1));
+}
+
+#[test]
 fn a_later_format_is_refused_as_such() {
     let (disk, _) = filled();
     disk.edit("snapshot", |bytes| {
